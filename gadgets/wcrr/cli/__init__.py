@@ -1,0 +1,1 @@
+"""The `wcrr` command, one file per subcommand."""

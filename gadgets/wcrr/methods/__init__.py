@@ -1,0 +1,1 @@
+"""Reconstruction methods: data in, image out."""

@@ -1,0 +1,1 @@
+"""ISMRMRD in and out: messages, files, header, geometry."""

@@ -1,0 +1,1 @@
+"""MRI numerics on tensors: NUFFT, encoding, noise, coils, GRAPPA, density."""

@@ -1,0 +1,25 @@
+"""Centred, orthonormal FFTs over the last three axes. The origin is at index N // 2 in both domains."""
+
+import torch
+from torch import Tensor
+
+from wcrr.mri.kspace import Shape
+
+AXES = (-3, -2, -1)
+
+
+def to_kspace(image: Tensor) -> Tensor:
+    return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(image, AXES), dim=AXES, norm="ortho"), AXES)
+
+
+def to_image(spectrum: Tensor) -> Tensor:
+    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(spectrum, AXES), dim=AXES, norm="ortho"), AXES)
+
+
+def crop_or_pad(array: Tensor, shape: Shape) -> Tensor:
+    """(..., z, y, x) cropped or zero-padded to `shape`, with the origin kept at N // 2."""
+    margins: list[int] = []
+    for old, new in zip(reversed(array.shape[-3:]), reversed(shape), strict=True):
+        before = new // 2 - old // 2
+        margins += [before, new - old - before]
+    return torch.nn.functional.pad(array, margins)

@@ -1,0 +1,131 @@
+"""The non-uniform FFT: one interface, and a back end for the CPU, for CUDA and for samples on the grid.
+
+forward(x)[m] = sum over r of x[r] exp(-2 pi i k[m].r) / sqrt(voxels), with r = 0 at index N // 2.
+The libraries are called directly: mri-nufft's wrappers guess the trajectory's unit and add a scale of their own.
+"""
+
+import importlib
+import importlib.util
+import logging
+import math
+from abc import ABC, abstractmethod
+
+import ducc0
+import torch
+from torch import Tensor
+
+from wcrr.hardware import cpu_threads
+from wcrr.mri.fourier import AXES
+from wcrr.mri.kspace import Shape
+
+log = logging.getLogger(__name__)
+
+ON_GRID = 1e-4
+"""Samples this close to a grid point, in grid steps, are on it."""
+
+
+class Nufft(ABC):
+    """A transform planned for one trajectory, (sample, 3) in cycles per voxel, and one image shape."""
+
+    def __init__(self, trajectory: Tensor, shape: Shape) -> None:
+        self.shape, self.sample_count = shape, len(trajectory)
+        self._scale = 1 / math.sqrt(math.prod(shape))
+        # An axis of one voxel has only r = 0, so its k does not matter.
+        self._axes = [axis for axis in range(3) if shape[axis] > 1] or [2]
+        self._modes = tuple(shape[axis] for axis in self._axes)
+
+    def forward(self, image: Tensor) -> Tensor:
+        """(..., z, y, x) complex64 to (..., sample)."""
+        batch = image.resolve_conj().reshape(-1, *self._modes).contiguous()
+        return self._forward(batch).mul_(self._scale).reshape(*image.shape[:-3], self.sample_count)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """(..., sample) complex64 to (..., z, y, x)."""
+        batch = (samples * self._scale).reshape(-1, self.sample_count).contiguous()
+        return self._adjoint(batch).reshape(*samples.shape[:-1], *self.shape)
+
+    @abstractmethod
+    def _forward(self, images: Tensor) -> Tensor:
+        """The unscaled sum, (batch, *modes) to (batch, sample)."""
+
+    @abstractmethod
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        """Its adjoint."""
+
+
+class DuccNufft(Nufft):
+    """ducc0, on the CPU. Tensors from another device are copied there and back."""
+
+    def __init__(self, trajectory: Tensor, shape: Shape, accuracy: float) -> None:
+        super().__init__(trajectory, shape)
+        self._plan = ducc0.nufft.plan(
+            nu2u=False,
+            coord=trajectory[:, self._axes].contiguous().numpy(force=True),
+            grid_shape=self._modes,
+            epsilon=accuracy,
+            nthreads=cpu_threads(),
+            periodicity=1.0,
+        )
+
+    def _forward(self, images: Tensor) -> Tensor:
+        return torch.from_numpy(self._plan.u2nu(grid=images.numpy(force=True), forward=True)).to(images.device)
+
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        return torch.from_numpy(self._plan.nu2u(points=samples.numpy(force=True), forward=False)).to(samples.device)
+
+
+class FlatironNufft(Nufft):
+    """cufinufft for CUDA tensors. For CPU tensors it is finufft, which has the same plans, so tests can run it."""
+
+    def __init__(self, trajectory: Tensor, shape: Shape, accuracy: float) -> None:
+        super().__init__(trajectory, shape)
+        self._cuda = trajectory.is_cuda
+        library = importlib.import_module("cufinufft" if self._cuda else "finufft")
+        options = {"gpu_device_id": trajectory.device.index} if self._cuda else {}
+        radians = [self._native(2 * math.pi * trajectory[:, axis]) for axis in self._axes]
+        self._to_samples = library.Plan(2, self._modes, eps=accuracy, isign=-1, dtype="complex64", **options)
+        self._to_image = library.Plan(1, self._modes, eps=accuracy, isign=1, dtype="complex64", **options)
+        self._to_samples.setpts(*radians)
+        self._to_image.setpts(*radians)
+
+    def _native(self, array: Tensor) -> object:
+        return array if self._cuda else array.numpy()
+
+    def _forward(self, images: Tensor) -> Tensor:
+        return torch.stack([torch.as_tensor(self._to_samples.execute(self._native(one))) for one in images])
+
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        return torch.stack([torch.as_tensor(self._to_image.execute(self._native(one))) for one in samples])
+
+
+class GridFft(Nufft):
+    """A plain FFT, on any device, for samples that all lie on the Cartesian grid."""
+
+    def __init__(self, trajectory: Tensor, shape: Shape) -> None:
+        super().__init__(trajectory, shape)
+        size = torch.tensor(shape, device=trajectory.device)
+        steps = (trajectory * size).round().long() % size
+        self._index = (steps[:, 0] * shape[1] + steps[:, 1]) * shape[2] + steps[:, 2]
+        # A phase on the samples moves the origin to N // 2 more cheaply than a shift of the image.
+        turns = (steps * (size // 2) % size / size).sum(1)
+        self._phase = torch.exp(2j * math.pi * turns)
+
+    def _forward(self, images: Tensor) -> Tensor:
+        return torch.fft.fftn(images.view(-1, *self.shape), dim=AXES).flatten(1)[:, self._index] * self._phase
+
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        grid = samples.new_zeros(len(samples), math.prod(self.shape))
+        grid.index_add_(1, self._index, samples * self._phase.conj())
+        return torch.fft.ifftn(grid.view(-1, *self.shape), dim=AXES, norm="forward")
+
+
+def plan_nufft(trajectory: Tensor, shape: Shape, accuracy: float = 1e-3) -> Nufft:
+    """The fastest back end for `trajectory`, (sample, 3) float32 in cycles per voxel, on its device."""
+    steps = trajectory * trajectory.new_tensor(shape)
+    if bool(((steps - steps.round()).abs() <= ON_GRID).all()):
+        return GridFft(trajectory, shape)
+    if trajectory.is_cuda:
+        if importlib.util.find_spec("cufinufft"):
+            return FlatironNufft(trajectory, shape, accuracy)
+        log.warning("cufinufft is missing, so the NUFFT runs on the CPU. Install this package with its 'cuda' extra.")
+    return DuccNufft(trajectory, shape, accuracy)

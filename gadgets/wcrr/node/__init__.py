@@ -1,0 +1,1 @@
+"""The doors onto the chain: sessions, server, Gadgetron's external entry, replay client."""

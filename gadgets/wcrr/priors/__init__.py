@@ -1,0 +1,1 @@
+"""The regulariser: plain reference, fast kernel and weights files."""
