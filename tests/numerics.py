@@ -26,5 +26,5 @@ def direct_sum(image, trajectory):
     """The NUFFT by its definition: (..., z, y, x) and (sample, 3) to (..., sample)."""
     shape = image.shape[-3:]
     positions = torch.cartesian_prod(*(torch.arange(n) - n // 2 for n in shape)).double()
-    waves = torch.exp(-2j * math.pi * positions @ trajectory.double().T)
+    waves = torch.exp(-2j * math.pi * (positions @ trajectory.double().T))
     return (image.flatten(-3).cdouble() @ waves / math.sqrt(math.prod(shape))).cfloat()
