@@ -1,0 +1,95 @@
+"""Opening HDF5 files with errors that a user can act on, and writing them without risk to what they hold."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from wcrr.errors import WcrrError
+
+_BLOCK = 256
+"""Records per read. h5py's cost is per call, which makes `ismrmrd.Dataset`, at one record a call, far slower."""
+
+
+def open_to_read(path: Path) -> h5py.File:
+    if not path.is_file():
+        raise WcrrError(f"'{path}' {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+    with reading(path):
+        if not h5py.is_hdf5(path):
+            raise WcrrError(f"'{path}' is not an HDF5 file, as ISMRMRD files are. Convert it, or choose another file.")
+        return h5py.File(path, "r")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Explain what h5py raises on a file that it cannot read."""
+    try:
+        yield
+    except (PermissionError, BlockingIOError) as error:
+        raise WcrrError(f"'{path}' cannot be read: it is protected, or another program is writing it.") from error
+    except (OSError, KeyError, RuntimeError) as error:
+        raise WcrrError(f"'{path}' is truncated or damaged. Copy or convert it again. HDF5 says: {error}") from error
+
+
+def records(dataset: h5py.Dataset, head_type: np.dtype) -> Iterator[tuple[np.void, np.void]]:
+    """Each record of a table of readouts or waveforms, after its `head` field in the layout `head_type`."""
+    path = Path(dataset.file.filename)
+    for start in range(0, len(dataset), _BLOCK):
+        with reading(path):
+            block = dataset[start : start + _BLOCK]
+        yield from zip(by_name(block["head"], head_type), block, strict=True)
+
+
+def by_name(found: np.ndarray, wanted: np.dtype) -> np.ndarray:
+    """Copy records field by field, since writers pad and order them differently. Absent fields are zero."""
+    result = np.zeros(found.shape, wanted)
+    for name in set(wanted.names or ()) & set(found.dtype.names or ()):
+        result[name] = by_name(found[name], wanted[name]) if wanted[name].names else found[name]
+    return result
+
+
+def check_output(path: Path, extend: bool = True) -> None:
+    """Raise now what `writing` would raise after the work is done."""
+    with _draft_beside(path):
+        if extend and _has_content(path):
+            open_to_read(path).close()
+
+
+@contextmanager
+def writing(path: Path, extend: bool) -> Iterator[h5py.File]:
+    """A draft, empty or a copy of the file at `path`, that takes that file's place only if the block succeeds."""
+    check_output(path, extend)
+    with _draft_beside(path) as draft:
+        if extend and _has_content(path):
+            shutil.copy(path, draft)
+        with h5py.File(draft, "r+" if _has_content(draft) else "w") as file:
+            yield file
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(path.resolve())
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+@contextmanager
+def _draft_beside(path: Path) -> Iterator[Path]:
+    draft = path.resolve().parent / f".wcrr-{uuid.uuid4().hex}.draft"
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise WcrrError(f"The output '{path}' is not a writable file. Choose another.")
+        if not draft.parent.is_dir():
+            raise WcrrError(f"The folder of the output '{path}' does not exist. Create it, or choose another.")
+        draft.touch()
+        try:
+            yield draft
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise WcrrError(f"The output '{path}' cannot be written: {error.strerror or error}. Choose another.") from error

@@ -1,0 +1,25 @@
+"""ISMRMRD's eight pixel types, and the fields of an image header that follow from the pixels."""
+
+import numpy as np
+
+from wcrr.errors import WcrrError
+from wcrr.mrd.image import IMAGE_HEADER, Image
+
+PIXEL_TYPES = dict(enumerate(map(np.dtype, ["<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"]), start=1))
+"""By the number in the header's `data_type`."""
+
+
+def image_head(image: Image, meta: bytes) -> np.ndarray:
+    """The image's header as an array of one record, with the type, sizes and meta length that go with it."""
+    data_type = next((number for number, dtype in PIXEL_TYPES.items() if dtype == image.data.dtype), None)
+    if data_type is None or image.data.ndim != 4 or not all(0 < size < 2**16 for size in image.data.shape):
+        raise WcrrError(
+            f"An image is {image.data.dtype} of shape {image.data.shape}, but ISMRMRD takes (channel, z, y, x) "
+            f"in one of {', '.join(map(str, PIXEL_TYPES.values()))}. Convert it in the gadget that makes it."
+        )
+    head = np.array([image.head], IMAGE_HEADER)
+    head["data_type"] = data_type
+    head["channels"] = image.data.shape[0]
+    head["matrix_size"] = image.data.shape[:0:-1]
+    head["attribute_string_len"] = len(meta)
+    return head
