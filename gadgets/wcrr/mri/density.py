@@ -1,0 +1,64 @@
+"""Density compensation after Pipe and Menon, Magn Reson Med 41:179 (1999).
+
+Written by hand: mri-nufft's version pays for a NUFFT's wide kernel and doubled grid in every iteration.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wcrr.mri.kspace import Shape
+from wcrr.mri.nufft import ON_GRID
+
+
+class _Stencil:
+    """Linear interpolation between the periodic grid of `shape` and positions, (sample, 3) in grid steps."""
+
+    def __init__(self, steps: Tensor, shape: Shape) -> None:
+        self._cells = torch.zeros(1, len(steps), dtype=torch.int64, device=steps.device)
+        self._shares = steps.new_ones(1, len(steps))
+        for position, size in zip(steps.T, shape, strict=True):
+            below = (position + ON_GRID).floor()
+            beyond = (position - below).clamp_(min=0)
+            cell, row = below.long() % size, self._cells * size
+            if size == 1 or bool((beyond <= ON_GRID).all()):
+                self._cells = row + cell
+            else:
+                self._cells = torch.cat([row + cell, row + (cell + 1) % size])
+                self._shares = torch.cat([self._shares * (1 - beyond), self._shares * beyond])
+
+    def spread(self, values: Tensor, grid: Tensor) -> None:
+        for cells, shares in zip(self._cells, self._shares, strict=True):
+            grid.scatter_add_(0, cells, shares * values)
+
+    def gather(self, grid: Tensor) -> Tensor:
+        values = torch.zeros_like(self._shares[0])
+        for cells, shares in zip(self._cells, self._shares, strict=True):
+            values.addcmul_(shares, grid.index_select(0, cells))
+        return values
+
+
+def pipe_weights(trajectory: Tensor, shape: Shape, iterations: int = 10) -> Tensor:
+    """The volume of k-space that each sample stands for, in grid cells.
+
+    trajectory: (sample, 3) in cycles per voxel. Returns (sample,), so that adjoint(weights * forward(x)) is about x.
+    A sample with no neighbour within two steps stands for 1 cell if it is on the grid, and for at most 8 if not.
+    """
+    steps = trajectory * trajectory.new_tensor(shape)
+    on_grid = ((steps - steps.round()).abs() <= ON_GRID).all(1)
+    # Samples on the grid touch one cell instead of eight, and after GRAPPA they are the majority.
+    groups = [on_grid, ~on_grid]
+    stencils = [_Stencil(steps[group], shape) for group in groups]
+    parts = [steps.new_ones(int(group.sum())) for group in groups]
+    grid = steps.new_empty(math.prod(shape))
+    for _ in range(iterations):
+        grid.zero_()
+        for stencil, part in zip(stencils, parts, strict=True):
+            stencil.spread(part, grid)
+        for stencil, part in zip(stencils, parts, strict=True):
+            part /= stencil.gather(grid)
+    weights = steps.new_empty(len(steps))
+    for group, part in zip(groups, parts, strict=True):
+        weights[group] = part
+    return weights
