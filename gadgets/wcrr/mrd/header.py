@@ -1,13 +1,161 @@
-"""The few facts that the node needs from an ISMRMRD XML header."""
+"""The few facts that the node needs from an ISMRMRD XML header.
 
+Read by hand, because the `ismrmrd` parser refuses unknown elements and the missing ones that we can do without.
+"""
+
+import logging
+import math
 from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.errors import WcrrError
+from wcrr.mrd.xml_text import parse_xml
+
+log = logging.getLogger(__name__)
+
+LARGEST_MATRIX = 65535
+
+
+@dataclass(frozen=True)
+class Space:
+    matrix: tuple[int, int, int]
+    """Voxels along (z, y, x)."""
+    fov: tuple[float, float, float]
+    """Millimetres along (z, y, x)."""
+
+    @property
+    def voxel(self) -> NDArray[np.float64]:
+        """Millimetres along (z, y, x)."""
+        return np.divide(self.fov, self.matrix)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The values that a counter of the readouts takes."""
+
+    count: int
+    centre: int
+
+
+@dataclass(frozen=True)
+class Encoding:
+    encoded: Space
+    recon: Space
+    trajectory: str
+    """In lower case: cartesian, radial, spiral, other, ..."""
+    limits: dict[str, Limit]
+    """By the header's names: kspace_encoding_step_1, average, ..."""
 
 
 @dataclass(frozen=True)
 class Header:
     xml: bytes
     """The document as it arrived."""
+    encodings: tuple[Encoding, ...]
+    coils: int
+    """As announced, or 1. Gadgets upstream may have changed the number in the readouts."""
+    noise_bandwidth: float
+    """The receiver's noise bandwidth relative to the sampling rate, or 1."""
+    noise_dependency: str | None
+    """The id of the separate measurement that holds this scan's noise."""
+    parameters: dict[str, str]
+    """The user parameters of every type, as text."""
+
+    def encoding(self, index: int) -> Encoding:
+        """The encoding space that a readout refers to."""
+        if index >= len(self.encodings):
+            raise WcrrError(
+                f"A readout refers to encoding space {index}, but the header's end at {len(self.encodings) - 1}. "
+                "Add the missing <encoding> to the header."
+            )
+        return self.encodings[index]
+
+    def number(self, parameter: str, default: float) -> float:
+        """A numeric user parameter."""
+        return _number(self.parameters.get(parameter), f"user parameter {parameter}", default)
 
 
 def parse_header(xml: bytes) -> Header:
-    return Header(xml)
+    root = parse_xml(xml, "ISMRMRD header")
+    encodings = tuple(_encoding(element) for element in root.findall("encoding"))
+    if not encodings:
+        raise WcrrError(
+            f"The header <{root.tag}> has no <encoding>. "
+            "The node needs an ISMRMRD header with at least encoding/encodedSpace/matrixSize."
+        )
+    bandwidth = _value(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth", 1)
+    noise_ids = [
+        _text(dependency, "measurementID")
+        for dependency in root.iter("measurementDependency")
+        if _text(dependency, "dependencyType").lower() == "noise"
+    ]
+    return Header(
+        xml=xml,
+        encodings=encodings,
+        coils=max(1, int(_value(root, "acquisitionSystemInformation/receiverChannels", 1))),
+        noise_bandwidth=bandwidth if bandwidth > 0 else 1,
+        noise_dependency=noise_ids[0] if noise_ids else None,
+        parameters={_text(entry, "name"): _text(entry, "value") for entry in root.iterfind(".//*[name][value]")},
+    )
+
+
+def _encoding(element: Element) -> Encoding:
+    matrix = _matrix(element, "encodedSpace")
+    if matrix is None:
+        raise WcrrError(
+            "The header has no encoding/encodedSpace/matrixSize with x and y above 0, so the size of the image is "
+            "unknown. Add it to the header."
+        )
+    recon_matrix = _matrix(element, "reconSpace") or matrix
+    fov, recon_fov = _fov(element, "encodedSpace"), _fov(element, "reconSpace")
+    fov = np.where(fov > 0, fov, recon_fov)
+    if not fov[1:].all():
+        log.warning("The header gives no field of view, so voxels are taken to be 1 mm wide.")
+    fov = np.where(fov > 0, fov, matrix)
+    recon_fov = np.where(recon_fov > 0, recon_fov, fov)
+    if max(fov[1:]) < 1:
+        log.warning("The header's field of view is %.3g x %.3g mm, which is taken to mean metres.", fov[2], fov[1])
+        fov, recon_fov = (np.where(sizes < 1, 1000 * sizes, sizes) for sizes in (fov, recon_fov))
+    return Encoding(
+        encoded=Space(matrix, tuple(fov.tolist())),
+        recon=Space(recon_matrix, tuple(recon_fov.tolist())),
+        trajectory=_text(element, "trajectory").lower() or "cartesian",
+        limits={limit.tag: _limit(limit) for limit in element.iterfind("encodingLimits/*[maximum]")},
+    )
+
+
+def _matrix(encoding: Element, space: str) -> tuple[int, int, int] | None:
+    z, y, x = (int(_value(encoding, f"{space}/matrixSize/{axis}", 0)) for axis in "zyx")
+    if max(z, y, x) > LARGEST_MATRIX:
+        raise WcrrError(f"The header's {space} is {x}x{y}x{z}, but ISMRMRD ends at {LARGEST_MATRIX}. Correct it.")
+    return (max(z, 1), y, x) if min(y, x) > 0 else None
+
+
+def _fov(encoding: Element, space: str) -> NDArray[np.float64]:
+    return np.array([_value(encoding, f"{space}/fieldOfView_mm/{axis}", 0) for axis in "zyx"], np.float64)
+
+
+def _limit(element: Element) -> Limit:
+    minimum, maximum, centre = (int(_value(element, name, 0)) for name in ("minimum", "maximum", "center"))
+    return Limit(max(1, maximum - minimum + 1), centre)
+
+
+def _text(parent: Element, path: str) -> str:
+    return parent.findtext(path, "").strip()
+
+
+def _value(parent: Element, path: str, default: float) -> float:
+    return _number(_text(parent, path), f"{parent.tag}/{path}", default)
+
+
+def _number(text: str | None, name: str, default: float) -> float:
+    try:
+        value = float(text or default)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise WcrrError(f"The header's {name} is {text!r}, but a number is expected. Correct the header.")
+    return value

@@ -1,0 +1,134 @@
+"""The gadget that turns reconstructed volumes into ISMRMRD images."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from wcrr.chain.gadget import Gadget, setting
+from wcrr.chain.items import Scan, Volume
+from wcrr.chain.pixels import Pixels, magnitude_pixels, on_recon_grid, phase_pixels
+from wcrr.errors import WcrrError
+from wcrr.mrd.geometry import output_space
+from wcrr.mrd.header import Header
+from wcrr.mrd.image import Attributes, Image
+from wcrr.mrd.image_heads import slice_head, volume_head
+from wcrr.mrd.readouts import READOUT_HEADER
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Series:
+    index: int
+    image_type: int
+    """ISMRMRD's: 1 is magnitude, 2 is phase."""
+    suffix: str
+    """What follows the method's name in the description."""
+
+
+MAGNITUDE, PHASE, PREVIEW = Series(1, 1, ""), Series(2, 2, "_PHASE"), Series(3, 1, "_PREVIEW")
+SERIES_PER_SPACE = 10
+"""Each encoding space has series of its own, because clients cannot store two shapes in one series."""
+
+
+@dataclass(kw_only=True)
+class Images(Gadget):
+    """Sends each volume as ISMRMRD images, on the recon grid and with its geometry and meta attributes."""
+
+    layout: Literal["volume", "slices"] = setting(
+        "volume", "One 3D float image in the unit of the data, or the 2D integer slices that scanners take."
+    )
+    preview: bool = setting(True, "Whether to send the preview, in a series of its own.")
+    phase: bool = setting(False, "Whether to send the phase of the final image, in a series of its own.")
+
+    def start(self, header: Header) -> None:
+        self._header = header
+        self._top = None
+        if self.layout == "slices":
+            self._top = 2 ** int(np.clip(header.number("BitsStored", 12), 8, 16)) - 1
+        self._sent: Counter[int] = Counter()
+        self._withheld: list[Volume] = []
+        self._unreconstructed = False
+
+    def process(self, item: object) -> Iterator[object]:
+        if isinstance(item, Scan):
+            self._unreconstructed = True
+        elif not isinstance(item, Volume):
+            yield item
+        elif self.preview or not item.preview:
+            self._withheld.clear()
+            yield from self._images(item)
+        else:
+            self._withheld.append(item)
+
+    def finish(self) -> Iterator[object]:
+        # No gadget improved on these previews, so they are the result.
+        for volume in self._withheld:
+            yield from self._images(replace(volume, preview=False))
+        if self._unreconstructed and not self._sent:
+            raise WcrrError("No gadget made an image of the scan. List grappa or wcrr before images in the chain.")
+
+    def _images(self, volume: Volume) -> Iterator[Image]:
+        origin = np.zeros(1, READOUT_HEADER)[0] if volume.origin is None else volume.origin
+        space = int(origin["encoding_space_ref"])
+        encoding = self._header.encoding(space)
+        image = volume.image
+        if broken := int((~image.isfinite()).sum()):
+            log.warning("%d of the image's %d voxels are not finite, and are sent as 0.", broken, image.numel())
+            image = image.where(image.isfinite(), 0)
+        voxels = on_recon_grid(image, encoding)
+        outputs = {PREVIEW if volume.preview else MAGNITUDE: magnitude_pixels(voxels, self._top)}
+        if self.phase and not volume.preview:
+            outputs[PHASE] = phase_pixels(voxels, self._top)
+        for series, pixels in outputs.items():
+            head = volume_head(origin, output_space(encoding))
+            head["image_type"], head["image_series_index"] = series.image_type, series.index + SERIES_PER_SPACE * space
+            attributes = _attributes(volume, series, pixels, head)
+            if self.layout == "volume":
+                yield self._numbered(head, pixels.values, attributes)
+            else:
+                for z, plane in enumerate(pixels.values):
+                    yield self._numbered(slice_head(head, z), plane[None], attributes)
+
+    def _numbered(self, head: np.void, values: np.ndarray, attributes: Attributes) -> Image:
+        series = int(head["image_series_index"])
+        self._sent[series] += 1
+        head["image_index"] = self._sent[series] % 2**16
+        return Image(head, values[None], attributes | {"GADGETRON_ImageNumber": [str(self._sent[series])]})
+
+
+def _attributes(volume: Volume, series: Series, pixels: Pixels, head: np.void) -> Attributes:
+    """The volume's facts, and the keys that Gadgetron's gadgets and Siemens' FIRE look for."""
+    method = str(volume.facts.get("method", "wcrr")).upper()
+    comment = f"{method} INCOMPLETE" if "incomplete" in volume.facts else method
+    black, white = pixels.window
+    shared = {
+        "DataRole": "Image",
+        "ImageProcessingHistory": method,
+        "WindowCenter": (black + white) / 2,
+        "WindowWidth": white - black,
+    }
+    values = {
+        **shared,
+        **{f"GADGETRON_{name}": value for name, value in shared.items()},
+        "GADGETRON_SeqDescription": method + series.suffix,
+        "SequenceDescriptionAdditional": method + series.suffix,
+        "GADGETRON_ImageComment": comment,
+        "ImageComments": comment,
+        "GADGETRON_ScaleRatio": pixels.scale,
+        "Keep_image_geometry": 1,
+        **volume.facts,
+        "scale": pixels.scale,
+    }
+    attributes = {name: [_text(value)] for name, value in values.items()}
+    attributes["ImageRowDir"] = [f"{part:.6f}" for part in head["read_dir"]]
+    attributes["ImageColumnDir"] = [f"{part:.6f}" for part in head["phase_dir"]]
+    return attributes
+
+
+def _text(value: object) -> str:
+    return f"{value:.7g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,119 @@
+"""The gadget that turns the noise readouts into a whitening of all the others."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from wcrr.chain.gadget import Gadget
+from wcrr.mrd.header import Header
+from wcrr.mrd.readouts import Flag, Readout
+from wcrr.mrd.roles import AUXILIARY, is_empty, kept_samples
+from wcrr.mri.whitening import whitening_matrix
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """The item that tells the buffer what noise is left in the readouts with this many coils."""
+
+    coils: int
+    std: float
+    """The complex standard deviation of one sample of the noise scan, within the receiver's pass band."""
+    dwell: float
+    """The noise scan's time per sample, in microseconds."""
+
+    def at(self, dwells: NDArray[np.float32]) -> float:
+        """The standard deviation in readouts with these times per sample: the faster, the noisier."""
+        if self.dwell > 0 and (dwells > 0).all():
+            return self.std * math.sqrt(np.mean(self.dwell / dwells))
+        log.warning("A dwell time is 0, so the noise scan is taken to have the bandwidth of the data.")
+        return self.std
+
+
+@dataclass(frozen=True)
+class NoiseOnly:
+    """The item that tells the buffer that the session had noise which no data followed."""
+
+
+@dataclass(kw_only=True)
+class Whiten(Gadget):
+    """Decorrelates the coils' noise, measured by the noise readouts, and keeps the gain of the data."""
+
+    def start(self, header: Header) -> None:
+        self._header = header
+        self._noise: dict[int, list[Readout]] = defaultdict(list)
+        # By the number of coils. The first data fix the matrix, because calibration and imaging must share it.
+        self._matrices: dict[int, NDArray[np.complex64] | None] = {}
+        self._late = 0
+
+    def process(self, item: object) -> Iterator[object]:
+        if not isinstance(item, Readout) or is_empty(item):
+            yield item
+        elif item.has(Flag.NOISE):
+            if len(item.data) in self._matrices:
+                self._late += 1
+            else:
+                self._noise[len(item.data)].append(item)
+        elif item.has(AUXILIARY):
+            yield item
+        else:
+            if len(item.data) not in self._matrices:
+                yield from self._measure(len(item.data))
+            matrix = self._matrices[len(item.data)]
+            yield item if matrix is None else Readout(item.head, _multiply(matrix, item.data), item.trajectory)
+
+    def finish(self) -> Iterator[object]:
+        if self._late:
+            log.warning("%d noise readouts came after the first data and were not used.", self._late)
+        if self._noise and not self._matrices:
+            yield NoiseOnly()
+
+    def _measure(self, coils: int) -> Iterator[NoiseLevel]:
+        self._matrices[coils] = None
+        if coils not in self._noise:
+            self._explain_missing_noise(coils)
+            return
+        dwell = float(self._noise[coils][0].head["sample_time_us"])
+        noise = np.concatenate([_at_dwell(readout, dwell) for readout in self._noise[coils]], axis=1)
+        whitening = whitening_matrix(torch.from_numpy(noise[:, np.isfinite(noise).all(0)]))
+        if whitening is None:
+            log.warning("The noise scan is all zero, so the data are not whitened.")
+            return
+        matrix, std = whitening
+        log.info("Whitening %d coils from %d noise samples with a standard deviation of %.3g", *noise.shape, std)
+        self._matrices[coils] = matrix.numpy()
+        yield NoiseLevel(coils, std / math.sqrt(self._header.noise_bandwidth), dwell)
+
+    def _explain_missing_noise(self, coils: int) -> None:
+        if self._noise:
+            log.warning(
+                "The noise scan has %d coils and the data %d, so they are not whitened.", max(self._noise), coils
+            )
+        elif self._header.noise_dependency is not None:
+            log.warning(
+                "The header refers to the noise measurement %r, which is not in this stream. The data are not "
+                "whitened here, and their noise level is estimated.",
+                self._header.noise_dependency,
+            )
+        else:
+            log.info("There is no noise scan, so the noise level is estimated from the data")
+
+
+def _at_dwell(noise: Readout, dwell: float) -> NDArray[np.complex64]:
+    """The samples of a noise readout, as strong as they would be at another time per sample."""
+    own = float(noise.head["sample_time_us"])
+    samples = noise.data[:, kept_samples(noise)]
+    return samples * math.sqrt(own / dwell) if own > 0 and dwell > 0 and own != dwell else samples
+
+
+def _multiply(matrix: NDArray[np.complex64], data: NDArray[np.complex64]) -> NDArray[np.complex64]:
+    """Samples that are to be discarded may hold anything, and the buffer counts the others that are not finite."""
+    with np.errstate(all="ignore"):
+        return matrix @ data

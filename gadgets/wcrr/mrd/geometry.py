@@ -1,0 +1,36 @@
+"""Where an image lies in the patient, and on which grid it is shown."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.mrd.header import Encoding, Space
+
+DIRECTIONS = ("slice_dir", "phase_dir", "read_dir")
+"""The fields of a readout or image header that hold the directions of z, y and x."""
+
+
+def directions(head: np.void) -> NDArray[np.float64]:
+    """(3, 3): unit vectors along z, y and x, in patient coordinates. Left-handed ones stay as they are.
+
+    A single missing vector is completed to a right-handed set. With fewer, x, y and z are the patient's own axes.
+    """
+    vectors = np.nan_to_num(np.array([head[name] for name in DIRECTIONS], np.float64), posinf=0, neginf=0)
+    for axis in np.flatnonzero(~vectors.any(1)):
+        vectors[axis] = np.cross(vectors[axis - 1], vectors[axis - 2])
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors / lengths if lengths.all() else np.eye(3)[::-1]
+
+
+def interpolated_space(encoding: Encoding) -> Space:
+    """The encoded field of view, in whole voxels as near as can be to those of the recon space."""
+    z, y, x = (max(1, round(count)) for count in encoding.encoded.fov / encoding.recon.voxel)
+    if encoding.encoded.matrix[0] == 1:
+        return Space((1, y, x), (encoding.recon.fov[0], *encoding.encoded.fov[1:]))
+    return Space((z, y, x), encoding.encoded.fov)
+
+
+def output_space(encoding: Encoding) -> Space:
+    """The recon matrix, with the field of view that it truly has. A single slice stays single."""
+    z, y, x = encoding.recon.matrix
+    matrix = (z if encoding.encoded.matrix[0] > 1 else 1, y, x)
+    return Space(matrix, tuple((interpolated_space(encoding).voxel * matrix).tolist()))

@@ -1,0 +1,48 @@
+"""Noise decorrelation between coils, after Pruessmann et al. (2001), at the data's own gain."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+log = logging.getLogger(__name__)
+
+DEAD = 1e-6
+"""A coil whose noise variance is this far below the usual one is not connected."""
+
+
+def whitening_matrix(noise: Tensor) -> tuple[Tensor, float] | None:
+    """The (coil, coil) matrix that whitens `noise`, (coil, sample), and the complex standard deviation it leaves.
+
+    The matrix is the identity for noise that is white already, and on dead coils. None if the noise is all zero.
+    """
+    noise = noise.to(torch.complex128)
+    variance = noise.abs().square().mean(1)
+    if not bool((variance > 0).any()):
+        return None
+    live = variance > DEAD * variance[variance > 0].median()
+    if not bool(live.all()):
+        log.warning("Coils %s (counted from 0) have no noise and seem dead.", (~live).nonzero().flatten().tolist())
+    # The median, so that one broken coil does not change the brightness of the image.
+    level = float(variance[live].quantile(0.5))
+    matrix = torch.eye(len(noise), dtype=noise.dtype, device=noise.device)
+    coils, samples = int(live.sum()), noise.shape[1]
+    if samples < coils:
+        log.warning("%d noise samples are too few to decorrelate %d coils. Only their level is used.", samples, coils)
+    else:
+        matrix[live[:, None] & live] = _inverse_root(_covariance(noise[live]) / level).flatten()
+    return matrix.to(torch.complex64), level**0.5
+
+
+def _covariance(noise: Tensor) -> Tensor:
+    """Shrunk towards its diagonal, so that it has an inverse even with few samples or two identical coils."""
+    coils, samples = noise.shape
+    covariance = noise @ noise.mH / samples
+    shrinkage = coils / (coils + samples)
+    return (1 - shrinkage) * covariance + shrinkage * covariance.diag().diag()
+
+
+def _inverse_root(covariance: Tensor) -> Tensor:
+    """The Hermitian root, unlike Cholesky's, leaves each channel as close as can be to its own coil."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return (vectors * values.rsqrt()) @ vectors.mH
