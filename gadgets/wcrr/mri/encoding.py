@@ -1,0 +1,61 @@
+"""The multi-coil encoding A x = F(S_c x), and the least-squares data term that it defines."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wcrr.mri.nufft import Nufft
+
+BATCH_VOXELS = 2**21
+"""Coils go through the NUFFT together up to this many voxels: small images save calls, large ones save memory."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    nufft: Nufft
+    maps: Tensor
+    """(coil, z, y, x) complex64."""
+
+    def forward(self, image: Tensor) -> Tensor:
+        """(z, y, x) to (coil, sample)."""
+        return torch.cat([self.nufft.forward(self.maps[coils] * image) for coils in self._batches()])
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """(coil, sample) to (z, y, x)."""
+        # Summing S conj(u) and conjugating once spares a conjugated copy of each map.
+        total = torch.zeros_like(self.maps[0])
+        for coils in self._batches():
+            images = self.nufft.adjoint(samples[coils]).conj_physical_()
+            for sensitivity, image in zip(self.maps[coils], images, strict=True):
+                total.addcmul_(sensitivity, image)
+        return total.conj_physical_()
+
+    def _batches(self) -> Iterator[slice]:
+        size = max(1, BATCH_VOXELS // math.prod(self.nufft.shape))
+        return (slice(first, first + size) for first in range(0, len(self.maps), size))
+
+
+@dataclass(frozen=True)
+class DataTerm:
+    """Half the sum of weights |A x - samples|^2."""
+
+    encoding: Encoding
+    samples: Tensor
+    """(coil, sample) complex64."""
+    weights: Tensor
+    """(sample,)."""
+
+    def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
+        """The value and the gradient."""
+        residual = self.encoding.forward(image).sub_(self.samples)
+        weighted = residual * self.weights
+        # `sum` adds pairwise, and so keeps the digits that a line search needs.
+        value = torch.view_as_real(residual).mul_(torch.view_as_real(weighted)).sum()
+        return float(value) / 2, self.encoding.adjoint(weighted)
+
+    def normal(self, image: Tensor) -> Tensor:
+        """The product with the Hessian."""
+        return self.encoding.adjoint(self.encoding.forward(image).mul_(self.weights))

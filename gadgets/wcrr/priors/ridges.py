@@ -1,0 +1,99 @@
+"""The weakly convex ridge regulariser in plain torch, as in Wache et al., arXiv 2603.27158, section 3.
+
+R(x) = mean over rotations of the sum over filters j and voxels of phi(alpha_j W_j x) / alpha_j^2.
+It runs on any device, has autograd, and is the reference for the CPU kernel.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv3d, conv_transpose3d
+
+QUARTER_TURNS = ((0, (-2, -1)), (1, (-2, -1)), (1, (-3, -1)), (1, (-3, -2)))
+"""The identity, and a quarter turn of the volume in each coordinate plane, as arguments of `rot90`."""
+
+Layers = Sequence[Tensor]
+"""A cascade of zero-padded cross-correlations, each (output, input, 3, 3, 3). The first reads real and imaginary."""
+
+
+@dataclass(frozen=True)
+class Ridges:
+    """The regulariser at one noise level. Images are (z, y, x) complex."""
+
+    layers: Layers
+    alpha: Tensor
+    """(filter,): a response beyond 1 / alpha costs nothing more."""
+    beta: Tensor
+    """(filter,): the potential's curvature at zero, plus 1."""
+
+    def turned_layers(self, shape: Sequence[int]) -> Iterator[Layers]:
+        """The cascade for each rotation. Turning the filters back equals turning the volume, and copies no image."""
+        for turns, plane in QUARTER_TURNS:
+            yield [_flatten_thin_axes(layer.rot90(-turns, plane), shape) for layer in self.layers]
+
+    def value(self, image: Tensor) -> Tensor:
+        turned = self.turned_layers(image.shape)
+        return torch.stack([self.potential(respond(layers, image)).sum() for layers in turned]).mean()
+
+    def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
+        """The value and the gradient."""
+        value, gradient = 0.0, torch.zeros_like(image)
+        for layers in self.turned_layers(image.shape):
+            response = respond(layers, image)
+            value += float(self.potential(response.detach()).detach().sum(dtype=torch.float64))
+            gradient = gradient + respond_transposed(layers, self.slope(response))
+        return value / len(QUARTER_TURNS), gradient / len(QUARTER_TURNS)
+
+    def hessian(self, image: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with the Hessian at `image`."""
+        parts = [(layers, self.curvature(respond(layers, image))) for layers in self.turned_layers(image.shape)]
+        return lambda direction: torch.stack(
+            [respond_transposed(layers, curvature * respond(layers, direction)) for layers, curvature in parts]
+        ).mean(0)
+
+    def potential(self, response: Tensor) -> Tensor:
+        """psi of each filter's response, (filter, z, y, x)."""
+        alpha, beta = self._per_filter()
+        return (_huber(alpha * response, beta) - _huber(alpha * response, 1.0)) / alpha**2
+
+    def slope(self, response: Tensor) -> Tensor:
+        alpha, beta = self._per_filter()
+        return ((beta * alpha * response).clamp(-1, 1) - (alpha * response).clamp(-1, 1)) / alpha
+
+    def curvature(self, response: Tensor) -> Tensor:
+        alpha, beta = self._per_filter()
+        size = (alpha * response).abs()
+        return beta * (beta * size < 1) - (size < 1).to(size.dtype)
+
+    def _per_filter(self) -> tuple[Tensor, Tensor]:
+        return self.alpha[:, None, None, None], self.beta[:, None, None, None]
+
+
+def respond(layers: Layers, image: Tensor) -> Tensor:
+    """W x: (z, y, x) complex to (filter, z, y, x)."""
+    features = torch.view_as_real(image.resolve_conj())[None].movedim(-1, 1)
+    for layer in layers:
+        features = conv3d(features, layer, padding=1)
+    return features[0]
+
+
+def respond_transposed(layers: Layers, response: Tensor) -> Tensor:
+    features = response[None]
+    for layer in reversed(layers):
+        features = conv_transpose3d(features, layer, padding=1)
+    return torch.complex(features[0, 0], features[0, 1])
+
+
+def _huber(t: Tensor, beta: Tensor | float) -> Tensor:
+    return torch.where(beta * t.abs() <= 1, beta / 2 * t**2, t.abs() - 1 / (2 * beta))
+
+
+def _flatten_thin_axes(layer: Tensor, shape: Sequence[int]) -> Tensor:
+    """Along an axis of one voxel the image is taken as constant, so all three taps act on that voxel."""
+    for axis, size in zip((-3, -2, -1), shape, strict=True):
+        if size == 1:
+            total = layer.sum(axis, keepdim=True)
+            layer = torch.cat([torch.zeros_like(total), total, torch.zeros_like(total)], axis)
+    return layer

@@ -1,0 +1,79 @@
+"""Weights on disk. Ours are safetensors files, which hold numbers only, with a YAML card beside them."""
+
+import pickle
+from itertools import pairwise
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+
+from wcrr.errors import WcrrError
+from wcrr.priors.published import import_published
+from wcrr.priors.weights import Weights
+from wcrr.resources import shipped_folder
+
+FORMAT, VERSION = "wcrr-weights", 1
+DEFAULT_WEIGHTS = shipped_folder("weights") / "default.safetensors"
+REMEDY = "Give a .safetensors file from `wcrr train`, or one of the paper's .pt checkpoints."
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+
+def save_weights(weights: Weights, path: Path) -> None:
+    tensors = {f"layer.{index}": layer for index, layer in enumerate(weights.layers)}
+    tensors |= {name: value for name, value in vars(weights).items() if name != "layers"}
+    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    path.write_bytes(safetensors.torch.save(tensors, {"format": FORMAT, "version": str(VERSION)}))
+
+
+def load_weights(path: Path) -> Weights:
+    """Read our format or a published checkpoint, whichever the file holds."""
+    try:
+        with path.open("rb") as file:
+            from_torch = file.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
+        weights = _load_published(path) if from_torch else _load_ours(path)
+    except OSError as error:
+        raise WcrrError(f"Cannot read the weights {path}: {error.strerror or error}. {REMEDY}") from error
+    except (safetensors.SafetensorError, pickle.UnpicklingError, RuntimeError, LookupError, TypeError) as error:
+        raise WcrrError(f"{path} is damaged or holds no WCRR weights. {REMEDY}") from error
+    if not _is_consistent(weights):
+        raise WcrrError(f"The tensors in {path} do not fit together or are not finite. {REMEDY}")
+    return weights
+
+
+def _load_published(path: Path) -> Weights:
+    # weights_only rebuilds tensors and nothing else, so the file cannot run code.
+    return import_published(torch.load(path, map_location="cpu", weights_only=True))
+
+
+def _load_ours(path: Path) -> Weights:
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+        tensors = {name: file.get_tensor(name).float() for name in file.keys()}  # noqa: SIM118
+    if metadata.get("format") != FORMAT:
+        raise WcrrError(f"{path} is a safetensors file, but holds no WCRR weights. {REMEDY}")
+    if metadata.get("version") != str(VERSION):
+        raise WcrrError(
+            f"{path} has format version {metadata.get('version')}, and this release reads version {VERSION}. "
+            "Upgrade gadgetron-wcrr."
+        )
+    count = sum(name.startswith("layer.") for name in tensors)
+    layers = [tensors.pop(f"layer.{index}") for index in range(count)]
+    return Weights(layers, **tensors)
+
+
+def _is_consistent(weights: Weights) -> bool:
+    """The CPU kernel checks no bounds, so every shape is checked here."""
+    if not weights.layers or any(layer.ndim != 5 for layer in weights.layers) or weights.knots.ndim != 1:
+        return False
+    widths, knots = weights.widths, len(weights.knots)
+    tensors = [*weights.layers, weights.beta, weights.knots, weights.spline, weights.strength_rule]
+    shapes = [(outputs, inputs, 3, 3, 3) for inputs, outputs in pairwise([2, *widths])]
+    shapes += [(widths[-1],), (knots,), (knots, widths[-1]), (2, 3)]
+    return (
+        [tensor.shape for tensor in tensors] == shapes
+        and all(tensor.isfinite().all() for tensor in tensors)
+        and all(width > 0 and width % 2 == 0 for width in widths)
+        and knots >= 2
+        and bool((weights.knots.diff() > 0).all() and (weights.beta > 0).all())
+    )
