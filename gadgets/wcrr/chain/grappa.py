@@ -1,0 +1,78 @@
+"""GRAPPA + DCp: the preview, and the image that WCRR starts from."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from wcrr.chain.gadget import setting
+from wcrr.chain.items import Facts, Scan
+from wcrr.chain.scan_gadget import ScanGadget
+from wcrr.errors import WcrrError
+from wcrr.mri.grappa_dcp import Completion, compensated_adjoint, complete_lattice
+from wcrr.progress import stage
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(kw_only=True)
+class Grappa(ScanGadget):
+    """Fills a regularly undersampled lattice by GRAPPA, and makes a first image with Pipe's density weights."""
+
+    kernel_points: int = setting(5, "The kernel's points along the readout. A small ACS gets a smaller kernel.")
+    kernel_lines: int = setting(4, "The kernel's sampled lines along each of the two other axes.")
+    regularization: float = setting(1e-4, "Tikhonov's parameter, relative to the norm of the ACS's Gram matrix.")
+    final: bool = setting(False, "Whether this image is the result of the chain instead of a preview.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (1 <= self.kernel_points <= 9 and 2 <= self.kernel_lines <= 6):
+            raise WcrrError(
+                f"The GRAPPA kernel has {self.kernel_points} points and {self.kernel_lines} lines. "
+                "Set grappa.kernel_points from 1 to 9 and grappa.kernel_lines from 2 to 6."
+            )
+        if not 0 < self.regularization < math.inf:
+            raise WcrrError(f"grappa.regularization is {self.regularization}. Set it above 0, for example to 1e-4.")
+
+    def process_scan(self, scan: Scan) -> Iterator[object]:
+        if scan.maps is None:
+            raise WcrrError("The grappa gadget got a scan without coil maps. List the maps gadget before it.")
+        with stage("GRAPPA + DCp"):
+            completion = complete_lattice(
+                scan.kspace, scan.calibration, scan.shape, self.kernel_points, self.kernel_lines, self.regularization
+            )
+            facts = _report(completion)
+            image = compensated_adjoint(completion.kspace, scan.maps)
+        # This generator lives on while the later gadgets work, and the filled k-space is large.
+        del completion
+        yield scan.volume(image, facts, preview=not self.final)
+        yield replace(scan, start=image)
+
+
+def _report(completion: Completion) -> Facts:
+    """Log what was done, and return it for the image's attributes."""
+    lattice, coils = completion.lattice, completion.kspace.coils
+    if lattice is None:
+        log.info("The trajectory has no undersampled lattice of straight lines, so the first image is DCp alone.")
+        return {"method": "DCp"}
+    if completion.kernel is None:
+        return {"method": "DCp"} | _aliased(
+            f"The lines are undersampled {lattice.acceleration} times, but no ACS on the grid is large enough for "
+            "GRAPPA, so the first image is DCp alone and is aliased. Acquire 24 by 24 central lines."
+        )
+    log.info(
+        "GRAPPA filled a lattice of one line in %d, with a kernel of %d points by %d lines.",
+        lattice.acceleration,
+        *completion.kernel,
+    )
+    if coils < lattice.acceleration:
+        return {"method": "GRAPPA + DCp"} | _aliased(
+            f"The lines are undersampled {lattice.acceleration} times, which GRAPPA cannot unfold with {coils} "
+            "coils, so the first image is aliased. Use more coils or less acceleration."
+        )
+    return {"method": "GRAPPA + DCp"}
+
+
+def _aliased(reason: str) -> Facts:
+    log.warning(reason)
+    return {"aliased": reason}

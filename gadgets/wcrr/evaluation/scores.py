@@ -1,0 +1,61 @@
+"""How close a magnitude image is to the truth, inside the object and whatever its gain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from skimage.metrics import structural_similarity
+
+from wcrr.errors import WcrrError
+
+OBJECT = 0.05
+"""The object is where the truth exceeds this share of its peak."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    psnr: float
+    """In dB, with the truth's peak as the range."""
+    ssim: float
+
+    def __str__(self) -> str:
+        return f"{self.psnr:.2f} dB, SSIM {self.ssim:.3f}"
+
+
+def fit_gain(image: ArrayLike, truth: ArrayLike) -> NDArray[np.float64]:
+    """The magnitude of `image`, times the factor that brings it closest to `truth` in the object. Both are (z, y, x)."""
+    found, expected = _magnitude(image), _magnitude(truth)
+    if found.shape != expected.shape:
+        raise WcrrError(f"The image is {found.shape} but the truth is {expected.shape}. Use the truth of this scan.")
+    if not expected.any():
+        raise WcrrError("The truth is zero everywhere, so there is nothing to compare with.")
+    inside = _object(expected)
+    energy = np.square(found[inside]).sum()
+    return found * ((found * expected)[inside].sum() / energy if energy else 0.0)
+
+
+def masked_psnr(image: ArrayLike, truth: ArrayLike) -> float:
+    expected = _magnitude(truth)
+    error = np.square(fit_gain(image, expected) - expected)[_object(expected)].mean()
+    return float(10 * np.log10(expected.max() ** 2 / error)) if error else np.inf
+
+
+def masked_ssim(image: ArrayLike, truth: ArrayLike) -> float:
+    """With windows of 7 voxels a side. Volumes too thin for that are scored slice by slice."""
+    expected = _magnitude(truth)
+    by_slice = 0 if len(expected) < 7 else None
+    fitted = fit_gain(image, expected)
+    _, local = structural_similarity(fitted, expected, data_range=expected.max(), channel_axis=by_slice, full=True)
+    return float(local[_object(expected)].mean())
+
+
+def score(image: ArrayLike, truth: ArrayLike) -> Scores:
+    return Scores(masked_psnr(image, truth), masked_ssim(image, truth))
+
+
+def _magnitude(volume: ArrayLike) -> NDArray[np.float64]:
+    return np.abs(np.asarray(volume)).astype(np.float64)
+
+
+def _object(truth: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return truth > OBJECT * truth.max()
