@@ -23,7 +23,7 @@ class Scores:
 
 
 def fit_gain(image: ArrayLike, truth: ArrayLike) -> NDArray[np.float64]:
-    """The magnitude of `image`, times the factor that brings it closest to `truth` in the object. Both are (z, y, x)."""
+    """The magnitude of `image`, (z, y, x), times the factor that brings it closest to `truth` in the object."""
     found, expected = _magnitude(image), _magnitude(truth)
     if found.shape != expected.shape:
         raise WcrrError(f"The image is {found.shape} but the truth is {expected.shape}. Use the truth of this scan.")

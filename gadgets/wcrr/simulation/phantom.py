@@ -29,7 +29,7 @@ def head_phantom(shape: Shape, generator: Generator) -> Tensor:
         paint(head - depth, intensity)
 
     wavelength = max(8.0, 0.36 / voxel)
-    to_sulcus = (random_field(shape, wavelength, generator).abs() * wavelength * voxel / 4).minimum(x.abs())
+    to_sulcus = (random_field(shape, wavelength, generator).abs() * wavelength * voxel / 4).minimum((x - 0.2 * y).abs())
     to_sulcus = to_sulcus + (head - 0.3).clamp(min=0) / 2
     paint((head - 0.17).minimum(to_sulcus - 0.04), WHITE)
     paint((head - 0.12).minimum(0.008 - to_sulcus), FLUID)
