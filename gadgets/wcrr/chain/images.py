@@ -12,7 +12,6 @@ from wcrr.chain.gadget import Gadget, setting
 from wcrr.chain.items import Scan, Volume
 from wcrr.chain.pixels import Pixels, magnitude_pixels, on_recon_grid, phase_pixels
 from wcrr.errors import WcrrError
-from wcrr.mrd.geometry import output_space
 from wcrr.mrd.header import Header
 from wcrr.mrd.image import Attributes, Image
 from wcrr.mrd.image_heads import slice_head, volume_head
@@ -74,19 +73,19 @@ class Images(Gadget):
 
     def _images(self, volume: Volume) -> Iterator[Image]:
         origin = np.zeros(1, READOUT_HEADER)[0] if volume.origin is None else volume.origin
-        space = int(origin["encoding_space_ref"])
-        encoding = self._header.encoding(space)
+        encoding = int(origin["encoding_space_ref"])
         image = volume.image
         if broken := int((~image.isfinite()).sum()):
             log.warning("%d of the image's %d voxels are not finite, and are sent as 0.", broken, image.numel())
             image = image.where(image.isfinite(), 0)
-        voxels = on_recon_grid(image, encoding)
+        voxels, space = on_recon_grid(image, self._header.encoding(encoding))
         outputs = {PREVIEW if volume.preview else MAGNITUDE: magnitude_pixels(voxels, self._top)}
         if self.phase and not volume.preview:
             outputs[PHASE] = phase_pixels(voxels, self._top)
         for series, pixels in outputs.items():
-            head = volume_head(origin, output_space(encoding))
-            head["image_type"], head["image_series_index"] = series.image_type, series.index + SERIES_PER_SPACE * space
+            head = volume_head(origin, space)
+            head["image_type"] = series.image_type
+            head["image_series_index"] = series.index + SERIES_PER_SPACE * encoding
             attributes = _attributes(volume, series, pixels, head)
             if self.layout == "volume":
                 yield self._numbered(head, pixels.values, attributes)

@@ -1,14 +1,14 @@
 """From the complex volume of a method to the pixel values that are sent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from wcrr.mrd.geometry import interpolated_space, output_space
-from wcrr.mrd.header import Encoding
+from wcrr.mrd.geometry import interpolated_space
+from wcrr.mrd.header import Encoding, Space
 from wcrr.mri.fourier import crop_or_pad, to_image, to_kspace
 
 BRIGHT_PERCENTILE = 99.9
@@ -26,13 +26,18 @@ class Pixels:
     """The values that a viewer should show as black and as white."""
 
 
-def on_recon_grid(image: Tensor, encoding: Encoding) -> NDArray[np.complex64]:
-    """`image`, (z, y, x) on the encoded grid, interpolated to the recon voxel and cut to the recon matrix."""
-    shape = interpolated_space(encoding).matrix
-    if shape != encoding.encoded.matrix:
-        gain = math.sqrt(math.prod(shape) / image.numel())
-        image = to_image(crop_or_pad(to_kspace(image), shape)) * gain
-    return crop_or_pad(image, output_space(encoding).matrix).numpy(force=True)
+def on_recon_grid(image: Tensor, encoding: Encoding) -> tuple[NDArray[np.complex64], Space]:
+    """`image`, (z, y, x) in encoded voxels, interpolated to the recon voxel and cut to the recon matrix.
+
+    The space that comes with it has the field of view that whole voxels give. A single slice stays single.
+    """
+    z, y, x = image.shape
+    fine = interpolated_space(replace(encoding, encoded=Space.of_voxels((z, y, x), encoding.encoded.voxel)))
+    if fine.matrix != image.shape:
+        gain = math.sqrt(math.prod(fine.matrix) / image.numel())
+        image = to_image(crop_or_pad(to_kspace(image), fine.matrix)) * gain
+    matrix = encoding.recon.matrix if z > 1 else (1, *encoding.recon.matrix[1:])
+    return crop_or_pad(image, matrix).numpy(force=True), Space.of_voxels(matrix, fine.voxel)
 
 
 def magnitude_pixels(image: NDArray[np.complex64], top: int | None) -> Pixels:

@@ -27,10 +27,3 @@ def interpolated_space(encoding: Encoding) -> Space:
     if encoding.encoded.matrix[0] == 1:
         return Space((1, y, x), (encoding.recon.fov[0], *encoding.encoded.fov[1:]))
     return Space((z, y, x), encoding.encoded.fov)
-
-
-def output_space(encoding: Encoding) -> Space:
-    """The recon matrix, with the field of view that it truly has. A single slice stays single."""
-    z, y, x = encoding.recon.matrix
-    matrix = (z if encoding.encoded.matrix[0] > 1 else 1, y, x)
-    return Space(matrix, tuple((interpolated_space(encoding).voxel * matrix).tolist()))

@@ -6,6 +6,7 @@ Read by hand, because the `ismrmrd` parser refuses unknown elements and the miss
 import logging
 import math
 from dataclasses import dataclass
+from typing import Self
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -25,6 +26,10 @@ class Space:
     """Voxels along (z, y, x)."""
     fov: tuple[float, float, float]
     """Millimetres along (z, y, x)."""
+
+    @classmethod
+    def of_voxels(cls, matrix: tuple[int, int, int], voxel: NDArray[np.float64]) -> Self:
+        return cls(matrix, tuple((voxel * matrix).tolist()))
 
     @property
     def voxel(self) -> NDArray[np.float64]:

@@ -1,0 +1,69 @@
+"""What the counters of readouts say: where Cartesian lines lie, and how many readouts a volume should have."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.mrd.header import Encoding, Limit
+from wcrr.mrd.readouts import Flag, Readout
+from wcrr.mrd.roles import ANY_CALIBRATION, is_imaging, kept_samples
+
+Z, Y = 0, 1
+COUNTERS = ("kspace_encode_step_2", "kspace_encode_step_1")
+LIMITS = ("kspace_encoding_step_2", "kspace_encoding_step_1")
+"""The names of the counters along Z and Y, in a readout and in the header."""
+
+
+def counter(readouts: list[Readout], name: str) -> NDArray[np.int64]:
+    """(readout,)."""
+    return np.array([readout.head["idx"][name] for readout in readouts], np.int64)
+
+
+def encoded_positions(readouts: list[Readout], encoding: Encoding, axis: int) -> NDArray[np.float64]:
+    """(readout,): where the counter along `axis`, Z or Y, puts each readout, in cycles per voxel."""
+    size, steps = encoding.encoded.matrix[axis], counter(readouts, COUNTERS[axis])
+    limit = encoding.limits.get(LIMITS[axis])
+    # Writers that do not know the centre leave it at 0.
+    centre = limit.centre if limit and (limit.centre or limit.count == 1) else size // 2
+    if not any(map(is_imaging, readouts)):
+        centre = _calibration_centre(readouts, steps, centre)
+    return (steps - centre) / size * (size > 1)
+
+
+def positions_along_line(readout: Readout, encoding: Encoding) -> NDArray[np.float64]:
+    """(sample,): kx of the samples that a Cartesian readout keeps, in cycles per voxel."""
+    size, count, kept = encoding.encoded.matrix[2], readout.data.shape[1], kept_samples(readout)
+    steps = np.arange(count) - (int(readout.head["center_sample"]) or count // 2)
+    steps = (steps[::-1] if readout.has(Flag.REVERSE) else steps)[kept]
+    unannounced_oversampling = max(1, round(len(steps) / size))
+    return steps / (size * unannounced_oversampling)
+
+
+def announced_readouts(readouts: list[Readout], encoding: Encoding) -> int | None:
+    """How many readouts the header's limits promise for the volume that `readouts` began, if they say."""
+    counts = [encoding.limits.get(name, Limit(1, 0)).count for name in (*LIMITS, "average")]
+    outer = [readout for readout in readouts if not readout.has(ANY_CALIBRATION)]
+    if encoding.trajectory == "cartesian" and outer:
+        partitions, lines = (counter(outer, name) for name in COUNTERS)
+        counts[Z] //= _stride(partitions[lines == lines[0]])
+        counts[Y] //= _stride(lines)
+    return math.prod(counts) if counts[Z] * counts[Y] > 1 else None
+
+
+def _stride(steps: NDArray[np.int64]) -> int:
+    """The acceleration along a counter."""
+    return max(1, int(np.gcd.reduce(steps - steps[0])))
+
+
+def _calibration_centre(readouts: list[Readout], steps: NDArray[np.int64], announced: int) -> int:
+    """A separate ACS is numbered around the announced centre, or from 0. Where that matters, the signal decides."""
+    middle = int(steps.min() + steps.max() + 1) // 2
+    if abs(middle - announced) <= 1:
+        return announced
+
+    def peak(centre: int) -> float:
+        plane = (readouts[index] for index in np.flatnonzero(steps == centre))
+        return max((np.abs(readout.data[:, kept_samples(readout)]).max() for readout in plane), default=0)
+
+    return max(announced, middle, key=peak)

@@ -1,0 +1,71 @@
+"""The unit of a trajectory, which ISMRMRD leaves to the sender."""
+
+import math
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.errors import WcrrError
+from wcrr.mrd.header import Space
+
+Unit = Literal["cycles", "radians", "grid", "per_metre"]
+NAMES: dict[Unit, str] = {
+    "cycles": "cycles per voxel",
+    "radians": "radians per voxel",
+    "grid": "grid steps",
+    "per_metre": "cycles per metre",
+}
+
+LEAST_REACH, MOST_REACH = 0.27, 0.75
+"""A unit fits if it brings the trajectory's reach between these, in cycles per voxel.
+
+That spans from 60% of the way to the edge of k-space to the corner of a turned square.
+"""
+STRAY = 1e-3
+"""The share of samples that may lie anywhere without a say in the unit."""
+
+
+def cycles_per_unit(unit: Unit, space: Space) -> NDArray[np.float64]:
+    """(3,): the factors that turn kz, ky and kx into cycles per voxel of `space`."""
+    factors = {"cycles": 1, "radians": 1 / (2 * math.pi), "grid": 1 / np.array(space.matrix)}
+    return np.ones(3) * factors.get(unit, space.voxel / 1000)
+
+
+def find_unit(trajectory: NDArray[np.float32], space: Space, stated: Unit | None) -> Unit:
+    """The one unit that fits `trajectory`, (sample, 3) as kz, ky, kx, or else the `stated` one if it is possible."""
+    reach = _reach(trajectory)
+    reaches = {unit: reach * cycles_per_unit(unit, space) for unit in get_args(Unit)}
+    possible = [unit for unit in reaches if reaches[unit].max() <= MOST_REACH]
+    # The shortest axis has no say: in a thin slab, half a cycle and one grid step are much the same number.
+    long_axes = [axis for axis in np.argsort(space.matrix, kind="stable")[1:] if reach[axis] > 0]
+    fitting = [unit for unit in possible if long_axes and reaches[unit][long_axes].mean() >= LEAST_REACH]
+    if stated in possible:
+        return stated
+    if stated is None:
+        choice = fitting or (["cycles"] if "cycles" in possible else possible)
+        if choice and all(np.allclose(reaches[unit], reaches[choice[0]], rtol=1e-4) for unit in choice):
+            return choice[0]
+    raise WcrrError(_advice(reach.max(), space, stated, fitting or possible))
+
+
+def _reach(trajectory: NDArray[np.float32]) -> NDArray[np.float64]:
+    """(3,): how far each axis goes from the centre."""
+    distances = np.nan_to_num(np.abs(trajectory.T, order="C"), copy=False, posinf=0)
+    return np.quantile(distances, 1 - STRAY, axis=1, method="higher").astype(np.float64)
+
+
+def _advice(reach: float, space: Space, stated: Unit | None, candidates: list[Unit]) -> str:
+    z, y, x = space.matrix
+    found = f"The trajectory reaches {reach:.4g}"
+    remedy = " or ".join(f"buffer.trajectory_unit={unit}" for unit in candidates)
+    names = " or ".join(NAMES[unit] for unit in candidates)
+    if not candidates:
+        return (
+            f"{found}, which is beyond the edge of a {x}x{y}x{z} matrix in every unit ({', '.join(NAMES.values())}). "
+            "Scale it to cycles per voxel, from -0.5 to 0.5, or correct the header's encodedSpace."
+        )
+    if stated is None:
+        return f"{found}, which for a {x}x{y}x{z} matrix may be {names}. Set {remedy}."
+    edge = (0.5 / cycles_per_unit(stated, space)).max()
+    return f"{found}, but {NAMES[stated]} end at {edge:.4g}. If it is in {names}, set {remedy}."
