@@ -9,7 +9,8 @@ from wcrr.chain.gadget import setting
 from wcrr.chain.items import Facts, Scan
 from wcrr.chain.scan_gadget import ScanGadget
 from wcrr.errors import WcrrError
-from wcrr.mri.grappa_dcp import Completion, compensated_adjoint, complete_lattice
+from wcrr.mri.grappa_dcp import Completion, central_coverage, compensated_adjoint, complete_lattice
+from wcrr.mri.kspace import Shape
 from wcrr.progress import stage
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class Grappa(ScanGadget):
             completion = complete_lattice(
                 scan.kspace, scan.calibration, scan.shape, self.kernel_points, self.kernel_lines, self.regularization
             )
-            facts = _report(completion)
+            facts = _report(completion, scan.shape)
             image = compensated_adjoint(completion.kspace, scan.maps)
         # This generator lives on while the later gadgets work, and the filled k-space is large.
         del completion
@@ -49,30 +50,34 @@ class Grappa(ScanGadget):
         yield replace(scan, start=image)
 
 
-def _report(completion: Completion) -> Facts:
+def _report(completion: Completion, shape: Shape) -> Facts:
     """Log what was done, and return it for the image's attributes."""
-    lattice, coils = completion.lattice, completion.kspace.coils
-    if lattice is None:
+    if completion.lattice is None:
         log.info("The trajectory has no undersampled lattice of straight lines, so the first image is DCp alone.")
-        return {"method": "DCp"}
-    if completion.kernel is None:
-        return {"method": "DCp"} | _aliased(
-            f"The lines are undersampled {lattice.acceleration} times, but no ACS on the grid is large enough for "
-            "GRAPPA, so the first image is DCp alone and is aliased. Acquire 24 by 24 central lines."
+    elif completion.kernel:
+        log.info(
+            "GRAPPA filled a lattice of one line in %d, with a kernel of %d points by %d lines.",
+            completion.lattice.acceleration,
+            *completion.kernel,
         )
-    log.info(
-        "GRAPPA filled a lattice of one line in %d, with a kernel of %d points by %d lines.",
-        lattice.acceleration,
-        *completion.kernel,
-    )
-    if coils < lattice.acceleration:
-        return {"method": "GRAPPA + DCp"} | _aliased(
-            f"The lines are undersampled {lattice.acceleration} times, which GRAPPA cannot unfold with {coils} "
-            "coils, so the first image is aliased. Use more coils or less acceleration."
-        )
-    return {"method": "GRAPPA + DCp"}
+    facts: Facts = {"method": "GRAPPA + DCp" if completion.kernel else "DCp"}
+    if reason := _why_aliased(completion, shape):
+        log.warning("The first image is aliased: %s.", reason)
+        facts["aliased"] = reason
+    return facts
 
 
-def _aliased(reason: str) -> Facts:
-    log.warning(reason)
-    return {"aliased": reason}
+def _why_aliased(completion: Completion, shape: Shape) -> str | None:
+    lattice, coils = completion.lattice, completion.kspace.coils
+    if lattice and not completion.kernel:
+        return (
+            f"one line in {lattice.acceleration} is sampled, and no ACS on the grid is large enough for GRAPPA, "
+            "so it is DCp alone. Acquire 24 by 24 central lines"
+        )
+    if lattice and coils < lattice.acceleration:
+        return (
+            f"GRAPPA needs {lattice.acceleration} coils to unfold one line in {lattice.acceleration}, and has {coils}"
+        )
+    if (coverage := central_coverage(completion.kspace, shape)) < 0.6:
+        return f"the samples cover only {coverage:.0%} of the centre of k-space, in no pattern that GRAPPA can fill"
+    return None

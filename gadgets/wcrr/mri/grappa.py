@@ -130,7 +130,7 @@ def _complete_patches(values: Tensor, known: Tensor, offsets: Tensor, most: int)
 def _ridge_regression(patches: Tensor, unknowns: int, regularization: float) -> Tensor:
     """The matrix that predicts the last columns of `patches` from the first `unknowns`."""
     patches = patches / patches.abs().max().clamp(min=1e-30)
-    products = (patches[:, :unknowns].mH @ patches).cdouble()
+    products = (patches[:, :unknowns].mH @ patches).to(torch.complex128)
     gram, right = products[:, :unknowns], products[:, unknowns:]
     gram.diagonal().add_(regularization * gram.norm() + 1e-30)
-    return torch.linalg.solve(gram, right).cfloat()
+    return torch.linalg.solve(gram, right).to(patches.dtype)

@@ -1,5 +1,6 @@
 """GRAPPA + DCp: fill the lattice of a trajectory, if it has one, then take the density-compensated adjoint."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -55,6 +56,13 @@ def compensated_adjoint(kspace: KSpace, maps: Tensor) -> Tensor:
     for coil in progress(range(kspace.coils), "DCp"):
         image.addcmul_(maps[coil].conj(), nufft.adjoint(kspace.samples[coil] * weights))
     return image
+
+
+def central_coverage(kspace: KSpace, shape: Shape) -> float:
+    """The share of the grid cells within 2 steps of k = 0 that hold a sample. Gaps there fold the whole object."""
+    cells = kspace.grid_steps(shape).round()[:, [size > 1 for size in shape]]
+    central = cells[(cells.abs() <= 2).all(1)]
+    return len(central.unique(dim=0)) / math.prod(min(size, 5) for size in shape)
 
 
 def _possible_acs(measured: KSpace, calibration: KSpace | None, shape: Shape) -> Iterator[KSpace]:

@@ -17,7 +17,7 @@ WINDOW_LENGTHS = (16, 32)
 FEWEST_WINDOWS, MOST_WINDOWS = 100, 1000
 OVERSAMPLED = 0.65
 """In grid steps per sample. The spectrum of a slower window reaches well beyond the FOV."""
-FLAT_BAND = 0.36
+FLAT_BAND = 0.33
 """In cycles per sample: how far the receiver filter of an oversampled readout is trusted to be flat."""
 DEAD = 0.01
 """A coil with less than this share of the usual power is not working."""
@@ -34,7 +34,7 @@ def estimate_noise(kspace: KSpace, shape: Shape) -> float:
         return 0.0
     kspace = kspace if measured.all() else kspace.select(measured)
     return min(
-        _noise_in(kspace.samples[:, index], band)
+        _noise_in(kspace.samples, index, band)
         for length in WINDOW_LENGTHS
         for index, band in _quiet_windows(kspace, shape, _windows(kspace.readout, length))
     )
@@ -67,22 +67,27 @@ def _quiet_windows(kspace: KSpace, shape: Shape, index: Tensor) -> Iterator[tupl
         oversampled = bool((group & slow).sum() >= 0.05 * group.sum())
         members = (group & slow if oversampled else group).nonzero()[:, 0]
         count = min(MOST_WINDOWS, max(FEWEST_WINDOWS, len(members) // 4))
-        yield index[members[radius[members].argsort(descending=True)[:count]]], FLAT_BAND if oversampled else 0.5
+        chosen = members[radius[members].argsort(descending=True)[:count]]
+        yield index[chosen], FLAT_BAND if oversampled else 0.5
 
 
-def _noise_in(windows: Tensor, band: float) -> float:
-    """`windows` is (coil, window, sample)."""
-    peak = windows.abs().max()
-    windows = windows / peak
-    power = windows.abs().square().mean((1, 2))
-    windows = windows[power > DEAD * power.quantile(0.75)]
+def _noise_in(samples: Tensor, index: Tensor, band: float) -> float:
+    """The level in the windows `index`, (window, sample), of `samples`, (coil, sample)."""
+    used, windows = index.unique(return_inverse=True)
+    peak = samples[:, used].abs().max()
+    samples = samples[:, used] / peak
+    power = samples.abs().square().mean(1)
+    samples = samples[power > DEAD * power.quantile(0.75)]
     # Medians and minima of eigenvalues are biased (Marchenko and Pastur). Noise of level 1 shows by how much.
-    white = torch.randn(windows.shape, dtype=windows.dtype, generator=torch.Generator().manual_seed(0))
-    return float(peak * (_floor(windows, band) / _floor(white.to(windows.device), band)).sqrt())
+    white = torch.randn(samples.shape, dtype=samples.dtype, generator=torch.Generator().manual_seed(0))
+    return float(peak * (_floor(samples[:, windows], band) / _floor(white.to(index.device)[:, windows], band)).sqrt())
 
 
 def _floor(windows: Tensor, band: float) -> Tensor:
-    """The median eigenvalue of the coils' covariance, at the frequency within `band` where it is lowest."""
+    """The median eigenvalue of the coils' covariance, at the frequency within `band` where it is lowest.
+
+    `windows` is (coil, window, sample).
+    """
     coils, count, length = windows.shape
     taper = torch.hann_window(length + 2, periodic=False, device=windows.device)[1:-1]
     frequencies = torch.fft.fftfreq(length, device=windows.device)

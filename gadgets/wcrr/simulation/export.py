@@ -58,8 +58,8 @@ def header_xml(simulation: Simulation, fov_mm: Millimetres) -> bytes:
 
 def readouts(simulation: Simulation, noise_scan: bool = True) -> list[Readout]:
     """In the order of the scan, counted, and with the last one flagged."""
-    noise = simulation.noise_scan.transpose(0, 1).numpy() if noise_scan else []
-    scan = [_readout(data, np.empty((data.shape[1], 0), np.float32), Flag.NOISE) for data in noise]
+    noise = simulation.noise_scan.unbind(1) if noise_scan else ()
+    scan = [_readout(data.numpy(), np.empty((data.shape[1], 0), np.float32), Flag.NOISE) for data in noise]
     if simulation.calibration is not None:
         scan += _with_trajectory(simulation.calibration, Flag.CALIBRATION)
     scan += _with_counters(simulation) if _is_cartesian(simulation) else _with_trajectory(simulation.kspace, 0)
