@@ -49,7 +49,7 @@ def assemble(
         kspace=placement.place(imaging),
         shape=encoding.encoded.matrix,
         calibration=placement.place(merge_averages(calibration)[0]) if calibration else None,
-        noise_std=noise and noise.at(dwells) / math.sqrt(averages),
+        noise_std=noise.at(dwells) / math.sqrt(averages) if noise else None,
         origin=origin,
     )
     scan = _with_usable_samples(_without_oversampling(scan, encoding))

@@ -11,9 +11,8 @@ from wcrr.chain.gadget import Gadget, setting
 from wcrr.chain.items import Scan
 from wcrr.chain.memory import check_memory
 from wcrr.chain.piles import Key, Pile, Piles
-from wcrr.chain.whiten import NoiseLevel, NoiseOnly
+from wcrr.chain.whiten import NoiseLevel
 from wcrr.errors import WcrrError
-from wcrr.mrd.counters import announced_readouts
 from wcrr.mrd.header import Header
 from wcrr.mrd.neurospin import NAME_PARAMETER, GradientFile
 from wcrr.mrd.readouts import Flag, Readout
@@ -53,7 +52,6 @@ class Buffer(Gadget):
         self._shots: Counter[tuple[Key, int]] = Counter()
         self._surface_coil: list[Readout] = []
         self._ignored: Counter[str] = Counter()
-        self._noise_only = False
         self._closed = self._silent = 0
 
     def process(self, item: object) -> Iterator[object]:
@@ -63,25 +61,22 @@ class Buffer(Gadget):
                 yield from self._close(self._piles.end(item))
         elif isinstance(item, NoiseLevel):
             self._noise[item.coils] = item
-        elif isinstance(item, NoiseOnly):
-            self._noise_only = True
         elif not isinstance(item, Waveform):
             yield item
 
     def finish(self) -> Iterator[object]:
         self._settle_surface_coil_readouts()
         if self._ignored:
-            log.info("Readouts left out: %s", ", ".join(f"{count} {kind}" for kind, count in self._ignored.items()))
+            log.info("Readouts left out: %s", _listed(self._ignored))
         yield from self._close(sorted(self._piles.imaging))
         if self._closed > self._silent:
             return
         if self._silent:
             raise WcrrError("The scan holds no signal: every imaging sample is 0. Is it a protocol without its data?")
-        if self._piles.calibration or not (self._noise_only or self._surface_coil):
-            found = self._ignored + Counter(calibration=sum(map(len, self._piles.calibration.values())))
-            others = ", ".join(f"{count} {kind}" for kind, count in found.items()) or "none"
-            raise WcrrError(f"The scan has no imaging readouts (others: {others}). Check its flags, or send it again.")
-        log.warning("The session had only noise or adjustment readouts, so there is no image. Nothing is stored.")
+        found = self._ignored + Counter(calibration=sum(map(len, self._piles.calibration.values())))
+        # Noise and surface coil correction make up an adjustment scan, of which nobody expects an image.
+        if found.keys() - {"noise", "surface_coil_correction"}:
+            raise WcrrError(f"The scan has no imaging readouts, only {_listed(found)}. Check its readouts' flags.")
 
     def _sort(self, readout: Readout) -> None:
         if is_empty(readout):
@@ -142,9 +137,10 @@ class Buffer(Gadget):
             scan = assemble(readouts, calibration, self._header, unit, self.shift, self._noise.get(coils))
         if odd := len(pile.readouts) - len(readouts):
             scan = marked_incomplete(scan, f"{odd} readouts did not have the {coils} coils of the others")
-        expected = len(self._file) if self._file else announced_readouts(readouts, self._header.encoding(key.space))
-        if expected and len(readouts) < expected and (self._file or not pile.ended):
-            return marked_incomplete(scan, f"the stream ended after {len(readouts)} of {expected} readouts")
-        if not expected and not pile.ended:
-            return marked_incomplete(scan, "the stream ended without the last-in-measurement flag")
+        if reason := pile.shortfall(self._header.encoding(key.space), len(self._file or ())):
+            scan = marked_incomplete(scan, reason)
         return scan
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {kind.replace('_', ' ')}" for kind, count in counts.items())

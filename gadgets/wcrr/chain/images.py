@@ -11,7 +11,6 @@ import numpy as np
 from wcrr.chain.gadget import Gadget, setting
 from wcrr.chain.items import Scan, Volume
 from wcrr.chain.pixels import Pixels, magnitude_pixels, on_recon_grid, phase_pixels
-from wcrr.errors import WcrrError
 from wcrr.mrd.header import Header
 from wcrr.mrd.image import Attributes, Image
 from wcrr.mrd.image_heads import slice_head, volume_head
@@ -51,12 +50,11 @@ class Images(Gadget):
             self._top = 2 ** int(np.clip(header.number("BitsStored", 12), 8, 16)) - 1
         self._sent: Counter[int] = Counter()
         self._withheld: list[Volume] = []
-        self._unreconstructed = False
 
     def process(self, item: object) -> Iterator[object]:
         if isinstance(item, Scan):
-            self._unreconstructed = True
-        elif not isinstance(item, Volume):
+            return
+        if not isinstance(item, Volume):
             yield item
         elif self.preview or not item.preview:
             self._withheld.clear()
@@ -68,8 +66,6 @@ class Images(Gadget):
         # No gadget improved on these previews, so they are the result.
         for volume in self._withheld:
             yield from self._images(replace(volume, preview=False))
-        if self._unreconstructed and not self._sent:
-            raise WcrrError("No gadget made an image of the scan. List grappa or wcrr before images in the chain.")
 
     def _images(self, volume: Volume) -> Iterator[Image]:
         origin = np.zeros(1, READOUT_HEADER)[0] if volume.origin is None else volume.origin
@@ -102,7 +98,7 @@ class Images(Gadget):
 
 def _attributes(volume: Volume, series: Series, pixels: Pixels, head: np.void) -> Attributes:
     """The volume's facts, and the keys that Gadgetron's gadgets and Siemens' FIRE look for."""
-    method = str(volume.facts.get("method", "wcrr")).upper()
+    method = str(volume.facts.get("method", "wcrr")).upper().replace(" + ", "_")
     comment = f"{method} INCOMPLETE" if "incomplete" in volume.facts else method
     black, white = pixels.window
     shared = {

@@ -5,8 +5,10 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from wcrr.mrd.counters import announced_readouts
+from wcrr.mrd.header import Encoding
 from wcrr.mrd.readouts import Readout
-from wcrr.mrd.roles import ANY_CALIBRATION, is_imaging
+from wcrr.mrd.roles import ANY_CALIBRATION, LAST_IN_SLICE, is_imaging
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,18 @@ class Pile:
         """The readouts that have as many coils as most do."""
         [(coils, _)] = Counter(len(readout.data) for readout in self.readouts).most_common(1)
         return [readout for readout in self.readouts if len(readout.data) == coils]
+
+    def shortfall(self, encoding: Encoding, shots_in_file: int) -> str | None:
+        """Why the volume is taken to be incomplete, if it is.
+
+        A closing flag counts for more than the header's limits, which need not describe a non-Cartesian scan.
+        """
+        if not shots_in_file and (self.ended or self.readouts[-1].has(LAST_IN_SLICE)):
+            return None
+        found, expected = len(self.readouts), shots_in_file or announced_readouts(self.readouts, encoding)
+        if expected is None:
+            return "the stream ended without the last-in-measurement flag"
+        return f"the stream ended after {found} of {expected} readouts" if found < expected else None
 
 
 class Piles:

@@ -37,11 +37,6 @@ class NoiseLevel:
         return self.std
 
 
-@dataclass(frozen=True)
-class NoiseOnly:
-    """The item that tells the buffer that the session had noise which no data followed."""
-
-
 @dataclass(kw_only=True)
 class Whiten(Gadget):
     """Decorrelates the coils' noise, measured by the noise readouts, and keeps the gain of the data."""
@@ -73,7 +68,8 @@ class Whiten(Gadget):
         if self._late:
             log.warning("%d noise readouts came after the first data and were not used.", self._late)
         if self._noise and not self._matrices:
-            yield NoiseOnly()
+            log.warning("No data followed the noise scan. It is not stored for other sessions.")
+        yield from ()
 
     def _measure(self, coils: int) -> Iterator[NoiseLevel]:
         self._matrices[coils] = None

@@ -16,7 +16,6 @@ INHERITED = (
     "user_float",
 )
 VOLUME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
-"""Readouts that differ in one of these belong to different volumes."""
 
 
 def volume_head(origin: np.void, space: Space) -> np.void:

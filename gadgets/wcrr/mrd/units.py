@@ -22,6 +22,8 @@ LEAST_REACH, MOST_REACH = 0.27, 0.75
 
 That spans from 60% of the way to the edge of k-space to the corner of a turned square.
 """
+EDGE = 0.55
+"""A unit that ends at the edge, give or take an overshoot, is preferred to one that goes further."""
 STRAY = 1e-3
 """The share of samples that may lie anywhere without a say in the unit."""
 
@@ -40,7 +42,8 @@ def find_unit(trajectory: NDArray[np.float32], space: Space, stated: Unit | None
     # The shortest axis has no say: in a thin slab, half a cycle and one grid step are much the same number.
     long_axes = [axis for axis in np.argsort(space.matrix, kind="stable")[1:] if reach[axis] > 0]
     fitting = [unit for unit in possible if long_axes and reaches[unit][long_axes].mean() >= LEAST_REACH]
-    if stated in possible:
+    fitting = [unit for unit in fitting if reaches[unit].max() <= EDGE] or fitting
+    if stated is not None and stated in possible:
         return stated
     if stated is None:
         choice = fitting or (["cycles"] if "cycles" in possible else possible)
