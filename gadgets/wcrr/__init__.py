@@ -1,3 +1,27 @@
 """Streaming reconstruction of 3D non-Cartesian MRI with a weakly convex ridge regulariser."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wcrr.errors import WcrrError
+
+if TYPE_CHECKING:
+    from wcrr.arrays import reconstruct
+    from wcrr.chain.gadget import Gadget, setting
+    from wcrr.node.external import handle
+
 __version__ = "0.1.0"
+__all__ = ["Gadget", "WcrrError", "handle", "reconstruct", "setting"]
+
+_MODULES = {"Gadget": "chain.gadget", "setting": "chain.gadget", "handle": "node.external", "reconstruct": "arrays"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `wcrr --help` and `wcrr send` do not wait for torch."""
+    if name not in _MODULES:
+        raise AttributeError(f"module 'wcrr' has no attribute {name!r}")
+    return getattr(import_module(f"wcrr.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

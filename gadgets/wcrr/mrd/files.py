@@ -13,6 +13,7 @@ from ismrmrd.hdf5 import acquisition_dtype
 
 from wcrr.errors import WcrrError
 from wcrr.mrd.hdf5 import open_to_read, reading, records, writing
+from wcrr.mrd.heads import readout_head
 from wcrr.mrd.readouts import READOUT_HEADER, Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 
@@ -78,14 +79,6 @@ def write_raw(path: Path, header_xml: bytes, readouts: Iterable[Readout], group:
         while block := list(islice(rows, _RECORDS_PER_CHUNK)):
             table.resize(len(table) + len(block), axis=0)
             table[-len(block) :] = np.array(block, acquisition_dtype)
-
-
-def readout_head(readout: Readout) -> np.void:
-    """A copy of the readout's header with the sizes of its arrays."""
-    head = np.array([readout.head], READOUT_HEADER)
-    head["active_channels"], head["number_of_samples"] = readout.data.shape
-    head["trajectory_dimensions"] = readout.trajectory.shape[1]
-    return head[0]
 
 
 def _as_record(readout: Readout) -> tuple[np.void, np.ndarray, np.ndarray]:

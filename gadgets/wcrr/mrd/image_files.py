@@ -5,20 +5,30 @@ import re
 from collections.abc import Iterable
 from datetime import datetime
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import h5py
 import numpy as np
 
 from wcrr.errors import WcrrError
-from wcrr.mrd.hdf5 import by_name, open_to_read, reading, writing
+from wcrr.mrd.hdf5 import by_name, check_output, open_to_read, reading, writing
+from wcrr.mrd.heads import image_head
 from wcrr.mrd.image import IMAGE_HEADER, Image
 from wcrr.mrd.meta import decode_meta, encode_meta
-from wcrr.mrd.pixels import image_head
 
 log = logging.getLogger(__name__)
 
 _SERIES = re.compile(r"image_(\d+)")
+
+
+def check_image_output(path: Path, group: str | None = None) -> None:
+    """Raise now what `write_images` would raise after the work is done."""
+    check_output(path)
+    if group and path.exists() and path.stat().st_size:
+        with open_to_read(path) as file:
+            levels = PurePosixPath(group, "image").parents
+            if any(isinstance(file.get(str(level)), h5py.Dataset) for level in levels):
+                raise WcrrError(f"'{group}' cannot be a group of '{path}', which has a dataset there. Choose another.")
 
 
 def write_images(path: Path, images: Iterable[Image], group: str | None = None) -> None:

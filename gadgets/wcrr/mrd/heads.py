@@ -1,12 +1,13 @@
-"""ISMRMRD's eight pixel types, and the fields of an image header that follow from the pixels."""
+"""The fields of a readout's or an image's header that follow from its arrays, so that the two never disagree."""
 
 import numpy as np
 
 from wcrr.errors import WcrrError
 from wcrr.mrd.image import IMAGE_HEADER, Image
+from wcrr.mrd.readouts import READOUT_HEADER, Readout
 
 PIXEL_TYPES = dict(enumerate(map(np.dtype, ["<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"]), start=1))
-"""By the number in the header's `data_type`."""
+"""ISMRMRD's eight, by the number in the header's `data_type`."""
 
 
 def image_head(image: Image, meta: bytes) -> np.ndarray:
@@ -23,3 +24,11 @@ def image_head(image: Image, meta: bytes) -> np.ndarray:
     head["matrix_size"] = image.data.shape[:0:-1]
     head["attribute_string_len"] = len(meta)
     return head
+
+
+def readout_head(readout: Readout) -> np.void:
+    """A copy of the readout's header with the sizes of its arrays."""
+    head = np.array([readout.head], READOUT_HEADER)
+    head["active_channels"], head["number_of_samples"] = readout.data.shape
+    head["trajectory_dimensions"] = readout.trajectory.shape[1]
+    return head[0]

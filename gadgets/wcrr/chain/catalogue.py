@@ -1,0 +1,38 @@
+"""The files that a peer may ask for by name: those that are shipped, and those in the operator's folder.
+
+A peer's text is only ever a key into these tables. It is never joined to a path.
+"""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from wcrr.errors import WcrrError
+from wcrr.resources import shipped_folder
+
+SITE_VARIABLE = "WCRR_SITE"
+
+
+def known_configurations() -> dict[str, Path]:
+    return {name: path for name, path in _offered("config").items() if path.suffix == ".xml"}
+
+
+def known_files() -> dict[str, Path]:
+    """Weights, trajectory files and folders of them."""
+    return {name: path for name, path in _offered("weights").items() if path.suffix not in {".xml", ".yaml", ".py"}}
+
+
+def pick(name: str, known: dict[str, Path]) -> Path | None:
+    """The entry that has this name, with or without its suffix, or this full path."""
+    spellings = {spelling: path for path in known.values() for spelling in [path.stem, str(path)]}
+    return (spellings | known).get(name)
+
+
+def _offered(kind: Literal["config", "weights"]) -> dict[str, Path]:
+    """The operator's entries hide shipped ones of the same name."""
+    folders = [shipped_folder(kind)]
+    if site := os.environ.get(SITE_VARIABLE):
+        if not Path(site).is_dir():
+            raise WcrrError(f"{SITE_VARIABLE} is '{site}', which is not a folder. Create it, or unset the variable.")
+        folders.append(Path(site).absolute())
+    return {path.name: path for folder in folders for path in sorted(folder.glob("[!._]*"))}

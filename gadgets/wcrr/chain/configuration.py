@@ -1,0 +1,129 @@
+"""Gadgetron's XML configurations, of version 1 and 2, read as a flat list of gadgets."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from wcrr.chain.catalogue import SITE_VARIABLE, known_configurations, pick
+from wcrr.chain.entries import Entry, Origin, Value, with_settings
+from wcrr.chain.spelling import unknown_name
+from wcrr.errors import WcrrError
+from wcrr.mrd.xml_text import parse_xml, xml_body
+from wcrr.resources import shipped_folder
+
+DEFAULT_CONFIGURATION = "wcrr.xml"
+
+_CLIENT_DEFAULTS = {"default.xml", "default", "openrecon"}
+"""The names that clients send when their user has chosen nothing."""
+_ROOTS = ["configuration", "gadgetronStreamConfiguration"]
+_TRANSPORT = ["version", "readers", "writers", "reader", "writer", "distributor"]
+"""Elements that tell a real Gadgetron how to move data. They do not change the image."""
+_PYTHON_GADGET_PROPERTIES = {"python_module", "python_class", "python_path"}
+
+
+def load_configuration(name_or_path: str | Path = DEFAULT_CONFIGURATION) -> list[Entry]:
+    """The user's own choice: a file, or else a known name."""
+    path = Path(name_or_path)
+    return _read(path) if path.is_file() else _by_name(str(name_or_path), "No file has that path either.")
+
+
+def named_configuration(name: str) -> list[Entry]:
+    """A peer's choice among the known names."""
+    return _by_name(name, f"Send the file itself with -C, or put it in the node's {SITE_VARIABLE} folder.")
+
+
+def parse_configuration(raw: bytes, origin: Origin, what: str = "configuration") -> list[Entry]:
+    """A whole configuration, or only the <configuration> inside <external>, which is what Gadgetron forwards."""
+    if origin is None and not xml_body(raw).strip():
+        return _default_chain()
+    root = parse_xml(raw, what)
+    if root.tag not in _ROOTS:
+        raise unknown_name(f"The {what} cannot start with the element", root.tag, _ROOTS)
+    return _node_chain(root, origin) if is_node_part(root) else list(_stream(root, origin))
+
+
+def is_node_part(root: Element) -> bool:
+    """Whether this is the <configuration> inside an <external>, rather than a whole document."""
+    return root.tag == "configuration" and not any(child.tag in ["stream", *_TRANSPORT] for child in root)
+
+
+def _by_name(name: str, remedy: str) -> list[Entry]:
+    known = known_configurations()
+    path = pick(name, known) or (known[DEFAULT_CONFIGURATION] if name in _CLIENT_DEFAULTS else None)
+    if path is None:
+        raise unknown_name("There is no configuration", name, known, remedy)
+    return _read(path)
+
+
+def _read(path: Path) -> list[Entry]:
+    return parse_configuration(path.read_bytes(), path.absolute().parent, f"configuration '{path}'")
+
+
+def _default_chain() -> list[Entry]:
+    return _read(shipped_folder("config") / DEFAULT_CONFIGURATION)
+
+
+def _stream(parent: Element, origin: Origin) -> Iterator[Entry]:
+    for child in _children(parent, ["gadget", "external", "stream", "distributed", *_TRANSPORT]):
+        if child.tag == "external":
+            yield from _external(child, origin)
+        elif child.tag in ["stream", "distributed"]:
+            yield from _stream(child, origin)
+        elif child.tag == "gadget" and _field(child, "classname") == "PythonGadget":
+            _check_module(_properties(child).get("python_module", ""))
+            yield from _with_own_settings(_default_chain(), child, origin)
+        elif child.tag == "gadget":
+            yield _entry(child, origin)
+
+
+def _external(external: Element, origin: Origin) -> list[Entry]:
+    for child in _children(external, ["execute", "connect", "configuration", "readers", "writers"]):
+        if child.tag == "execute":
+            _check_module(child.get("name", ""))
+    part = external.find("configuration")
+    return _default_chain() if part is None else _node_chain(part, origin)
+
+
+def _check_module(name: str) -> None:
+    if name != "wcrr":
+        raise WcrrError(
+            f"The configuration starts the module {name!r}, which only a real Gadgetron can do. "
+            'This node stands for <execute name="wcrr" target="handle" type="python"/>.'
+        )
+
+
+def _node_chain(part: Element, origin: Origin) -> list[Entry]:
+    entries = [_entry(child, origin) for child in _children(part, ["gadget", "property"]) if child.tag == "gadget"]
+    return _with_own_settings(entries or _default_chain(), part, origin)
+
+
+def _with_own_settings(entries: list[Entry], element: Element, origin: Origin) -> list[Entry]:
+    settings = {key: text for key, text in _properties(element).items() if key not in _PYTHON_GADGET_PROPERTIES}
+    return with_settings(entries, settings, origin)
+
+
+def _entry(gadget: Element, origin: Origin) -> Entry:
+    _children(gadget, ["name", "dll", "classname", "property"])
+    name, classname = _field(gadget, "name"), _field(gadget, "classname")
+    if not (name or classname):
+        raise WcrrError("A <gadget> has neither a <name> nor a <classname>. Say which gadget it is.")
+    properties = {key: Value(text, origin) for key, text in _properties(gadget).items()}
+    library = _field(gadget, "dll")
+    default_name = classname.lower() if library in ["", "wcrr"] else classname
+    return Entry(name or default_name, library, classname or name, properties, origin)
+
+
+def _properties(parent: Element) -> dict[str, str]:
+    return {_field(element, "name"): _field(element, "value") for element in parent.findall("property")}
+
+
+def _field(element: Element, name: str) -> str:
+    """Written as an attribute or as a child."""
+    return element.get(name, element.findtext(name, "")).strip()
+
+
+def _children(parent: Element, allowed: list[str]) -> list[Element]:
+    for child in parent:
+        if child.tag not in allowed:
+            raise unknown_name(f"Inside <{parent.tag}>, this node cannot run the element", child.tag, allowed)
+    return list(parent)

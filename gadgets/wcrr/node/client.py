@@ -1,0 +1,87 @@
+"""Replaying a file into a node or a Gadgetron, as gadgetron_ismrmrd_client does."""
+
+import logging
+import re
+import socket
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from wcrr.chain.configuration import DEFAULT_CONFIGURATION
+from wcrr.errors import WcrrError
+from wcrr.mrd.files import RawFile, open_raw
+from wcrr.mrd.image import Image
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Message, Text
+from wcrr.node.link import ConnectionLost, Link
+from wcrr.node.server import LOOPBACK
+from wcrr.progress import progress
+
+log = logging.getLogger(__name__)
+
+_CONNECT_SECONDS = 10
+_ERROR_TEXT = re.compile(r"\s*(\[.*?\] )?(ERROR|CRITICAL)\b:?")
+"""How Gadgetron and python-ismrmrd-server begin a text that reports a failure."""
+
+
+def replay(
+    path: Path, port: int, config: str | bytes = DEFAULT_CONFIGURATION, host: str = LOOPBACK, group: str | None = None
+) -> Iterator[Image]:
+    """The images, as they arrive. If the server reports an error, it is raised after the last of them.
+
+    `config` is a name that the server knows, or the bytes of a configuration file.
+    """
+    opening = ConfigName(config) if isinstance(config, str) else ConfigText(config)
+    with open_raw(path, group) as raw, ThreadPoolExecutor(1) as pool, closing(_connect(host, port)) as link:
+        sending = pool.submit(_send_scan, link, opening, raw)
+        try:
+            yield from _receive_images(link)
+        except WcrrError:
+            link.close()
+            sending.result()  # A damaged file is the cause of whatever the server then said.
+            raise
+
+
+def _connect(host: str, port: int) -> Link:
+    try:
+        return Link(socket.create_connection((host, port), _CONNECT_SECONDS), timeout=None)
+    except OSError as error:
+        raise WcrrError(
+            f"No server answers at {host}:{port}: {error.strerror or error}. Start `wcrr serve`, or check -a and -p."
+        ) from error
+
+
+def _send_scan(link: Link, opening: Message, raw: RawFile) -> None:
+    try:
+        link.send(opening)
+        link.send(HeaderText(raw.header_xml))
+        for item in progress(raw, "Sending", len(raw)):
+            link.send(item)
+        link.send(Close())
+    except ConnectionLost:
+        log.debug("The server stopped reading. Its reply tells why.")
+    except Exception:
+        # With a CLOSE, the server would take the part that it has for the whole scan.
+        link.finish_sending()
+        raise
+
+
+def _receive_images(link: Link) -> Iterator[Image]:
+    errors: list[str] = []
+    try:
+        while not isinstance(message := link.receive(), Close):
+            if isinstance(message, Image):
+                yield message
+            elif isinstance(message, Failure):
+                errors.append(message.text.strip())
+            elif isinstance(message, Text) and (start := _ERROR_TEXT.match(message.text)):
+                errors.append(message.text[start.end() :].strip())
+            elif isinstance(message, Text):
+                log.info("The server says: %s", message.text.strip())
+            else:
+                log.warning("The server sent a %s message, which is not kept.", type(message).__name__)
+    except WcrrError as error:
+        if not errors:
+            raise WcrrError(f"The server's reply broke off; its log may tell why. {error}") from error
+    if errors:
+        raise WcrrError(f"The server reports: {' '.join(errors)}")

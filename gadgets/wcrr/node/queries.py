@@ -1,0 +1,48 @@
+"""Answers to what clients ask of a Gadgetron server."""
+
+import os
+
+from wcrr import __version__
+from wcrr.chain.entries import Entry
+from wcrr.mrd.messages import Dependency, Query, Response
+
+_PROTOCOL_VERSION = "4.7.2"
+"""The Gadgetron whose protocol the node speaks."""
+
+NO_STORED_NOISE = Dependency({"status": ["failed"]})
+"""The node keeps nothing between sessions, so it answers as a Gadgetron does that lacks the noise scan."""
+
+
+def asks_for_noise(entries: list[Entry]) -> bool:
+    """Whether this is the extra connection that the client opens when the header names a noise dependency."""
+    return any(entry.classname == "NoiseSummaryGadget" for entry in entries)
+
+
+def answer(query: Query) -> Response:
+    return Response(query.correlation, _answers().get(query.text, "Unknown query"))
+
+
+def _answers() -> dict[str, str]:
+    import torch  # Here, so that a session can start reading, and report a broken installation, without it.
+
+    gpus = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 0
+    build = f"gadgetron-wcrr {__version__}"
+    return {
+        "ismrmrd::version": "0.0.0-alpha",
+        "gadgetron::version": _PROTOCOL_VERSION,
+        "gadgetron::build": build,
+        "gadgetron::info": (
+            f"{build}\n  -- Protocol of Gadgetron : {_PROTOCOL_VERSION}\n"
+            f"  -- System memory         : {memory // 2**20} MB\n  -- CUDA devices          : {len(gpus)}\n"
+        ),
+        "gadgetron::info::memory": str(memory),
+        "gadgetron::info::python": "1",
+        "gadgetron::info::matlab": "0",
+        "gadgetron::info::cuda": str(int(bool(gpus))),
+        "gadgetron::cuda::devices": str(len(gpus)),
+        "gadgetron::cuda::driver": "N/A",
+        "gadgetron::cuda::runtime": str(torch.version.cuda) if gpus else "N/A",
+        "gadgetron::cuda::memory": ";".join(str(gpu.total_memory) for gpu in gpus),
+        "gadgetron::cuda::capabilities": ";".join(f"{gpu.major}.{gpu.minor}" for gpu in gpus),
+    }

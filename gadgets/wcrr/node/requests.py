@@ -1,0 +1,44 @@
+"""The chain that a peer asks for. Nothing here is trusted: every origin is None."""
+
+import json
+import logging
+
+from wcrr.chain.configuration import named_configuration, parse_configuration
+from wcrr.chain.entries import Entry, with_settings
+from wcrr.errors import WcrrError
+from wcrr.mrd.messages import ConfigName, ConfigText, Message, Text
+from wcrr.mrd.xml_text import xml_body
+
+log = logging.getLogger(__name__)
+
+
+def requested_chain(config: Message, parameters: dict[str, str]) -> list[Entry]:
+    """`parameters` may name another configuration, and may set GADGET.PROPERTY."""
+    if name := parameters.get("customconfig") or parameters.get("config"):
+        config = ConfigName(name)
+    settings = {key: value for key, value in parameters.items() if "." in key}
+    if ignored := parameters.keys() - settings.keys() - {"config", "customconfig"}:
+        log.warning("The parameters %s are not of the form GADGET.PROPERTY, and are ignored.", sorted(ignored))
+    return with_settings(_configured(config), settings, None)
+
+
+def json_parameters(message: Message | None) -> dict[str, str]:
+    """The values of the text {"parameters": {...}}, which FIRE and OpenRecon send after the header."""
+    if not (isinstance(message, Text) and message.text.lstrip().startswith("{")):
+        return {}
+    try:
+        parameters = dict(json.loads(message.text).get("parameters", {}))
+    except (ValueError, TypeError) as error:
+        raise WcrrError(f'The text after the header is not JSON like {{"parameters": {{...}}}}: {error}.') from error
+    return {str(key): str(value) for key, value in parameters.items() if value is not None}
+
+
+def _configured(config: Message) -> list[Entry]:
+    match config:
+        case ConfigName(name):
+            return named_configuration(name)
+        case ConfigText(xml) if (text := xml_body(xml).strip()) and "<" not in text:
+            return named_configuration(text)
+        case ConfigText(xml):
+            return parse_configuration(xml, None)
+    raise WcrrError(f"The session starts with a {type(config).__name__} message, but a configuration must come first.")
