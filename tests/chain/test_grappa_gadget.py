@@ -27,6 +27,16 @@ def test_the_preview_comes_first_and_the_start_is_the_object(trajectory):
     assert relative_error(central(scan.start), central(simulation.image)) < 0.08
 
 
+@pytest.mark.parametrize(("oversampling", "start"), [(1, 0.4), (2, 0.13), (5, 0.07)])
+def test_runs_off_the_grid_points_in_both_directions_give_the_same_image(oversampling, start):
+    lines = caipirinha(ODD_SHAPE, 4)
+    shots = lines[:, :1].repeat(1, 26 * oversampling + 1, 1)
+    shots[..., 2] = (torch.linspace(-13, 13, shots.shape[1]) + start) / ODD_SHAPE[2]
+    shots[::2] = shots[::2].flip(1)
+    (_, expected), (_, found) = (Grappa().process(as_scan(simulated(noise=0, shots=each))) for each in (lines, shots))
+    assert relative_error(central(found.start), central(expected.start)) < 0.02
+
+
 def test_a_full_cartesian_scan_is_inverted_exactly():
     simulation = simulated("caipi", acceleration=1, noise=0)
     volume, scan = Grappa(final=True).process(as_scan(simulation))

@@ -28,8 +28,14 @@ def test_lost_and_stray_lines_do_not_hide_the_lattice():
 
 @pytest.mark.parametrize(
     "lines",
-    [ALL, ALL[:0], ALL[ACS], ALL[ALL[:, 1] == 0], ALL[torch.randperm(len(ALL), generator=torch.Generator())[:400]]],
-    ids=["full", "none", "centre only", "one spoke in each plane", "random"],
+    [
+        ALL,
+        ALL[:0],
+        ALL[ALL.square().sum(1) <= 16**2],
+        ALL[ALL[:, 1] == 0],
+        ALL[torch.randperm(len(ALL), generator=torch.Generator())[:400]],
+    ],
+    ids=["full", "none", "a full ellipse", "one spoke in each plane", "random"],
 )
 def test_other_patterns_are_no_lattice(lines):
     assert infer_lattice(lines, SIZES) is None

@@ -39,12 +39,16 @@ def infer_lattice(lines: Tensor, sizes: tuple[int, int]) -> Lattice | None:
 
     `sizes` is the grid across the lines. None if the lines are complete, irregular or too few to tell.
     """
-    sparse = _outside_full_blocks(lines.unique(dim=0).cpu(), sizes)
-    if any(size > 1 and len(column.unique()) < 3 for column, size in zip(sparse.T, sizes, strict=True)):
+    lines = lines.unique(dim=0).cpu()
+    sparse = _outside_full_blocks(lines, sizes)
+    # The tips of a fully sampled ellipse also lie outside its blocks.
+    if len(sparse) <= 0.1 * len(lines):
+        return None
+    if any(len(column.unique()) < min(3, size) for column, size in zip(sparse.T, sizes, strict=True)):
         return None
     for lattice in _candidates(sizes):
-        votes = lattice.place_in_cell(sparse).bincount(minlength=1)
-        if votes.max() >= max(1, AGREEMENT * len(sparse)):
+        votes = lattice.place_in_cell(sparse).bincount()
+        if votes.max() >= AGREEMENT * len(sparse):
             first, second = lattice.cell()[votes.argmax()].tolist()
             return replace(lattice, origin=(first, second))
     return None
