@@ -1,7 +1,7 @@
 """The properties that a gadget declares with `setting`, and their values from text."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -44,6 +44,8 @@ class Property:
 
 
 def declared_properties(gadget: type[Gadget]) -> dict[str, Property]:
+    if any(isinstance(member, Field) for member in vars(gadget).values()):
+        raise WcrrError(f"{gadget.__name__} declares properties, so it needs @dataclass(kw_only=True) above it.")
     annotations = get_type_hints(gadget)
     properties = {}
     for field in fields(gadget):

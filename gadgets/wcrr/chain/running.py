@@ -13,6 +13,7 @@ from wcrr.mrd.readouts import Flag, Readout
 _TURN = threading.RLock()
 """Sessions compute one step at a time: a step already uses every core, and two at once would double the memory."""
 _END = object()
+_ADJUSTMENT = Flag.NOISE | Flag.SURFACE_COIL_CORRECTION
 
 
 def run_chain(gadgets: Sequence[Gadget], items: Iterable[object], header: Header | None = None) -> Iterator[object]:
@@ -30,15 +31,15 @@ def run_chain(gadgets: Sequence[Gadget], items: Iterable[object], header: Header
 
 
 def reconstruct_stream(gadgets: Sequence[Gadget], header_xml: bytes, items: Iterable[object]) -> Iterator[Image]:
-    """The images of one measurement, as every door makes them. Only a noise measurement may end without any."""
-    readouts = noise_readouts = images = 0
+    """The images of one measurement, as every door makes them. Only an adjustment scan may end without any."""
+    readouts = adjustments = images = 0
 
     def counted() -> Iterator[object]:
-        nonlocal readouts, noise_readouts
+        nonlocal readouts, adjustments
         for item in items:
             if isinstance(item, Readout):
                 readouts += 1
-                noise_readouts += item.has(Flag.NOISE)
+                adjustments += item.has(_ADJUSTMENT)
             yield item
 
     for result in run_chain(gadgets, counted(), parse_header(header_xml)):
@@ -47,7 +48,7 @@ def reconstruct_stream(gadgets: Sequence[Gadget], header_xml: bytes, items: Iter
             yield result
     if not images and not readouts:
         raise WcrrError("The scan has no readouts, so there is no image. Check that the raw data were sent or saved.")
-    if not images and noise_readouts < readouts:
+    if not images and adjustments < readouts:
         raise WcrrError(
             f"The chain made no image of {readouts} readouts. "
             "It needs the gadgets buffer and maps, then grappa or wcrr, then images, in this order."

@@ -11,9 +11,15 @@ _LONGEST_SHOWN = 200
 def unknown_name(problem: str, name: str, known: Iterable[str], remedy: str = "") -> WcrrError:
     """As in "The gadget wcrr has no property 'lamda'. Did you mean 'lambda'? Known: ..."."""
     name = name[:_LONGEST_SHOWN]
-    by_lower_case = {choice.lower(): choice for choice in known}
+    choices = list(dict.fromkeys(known))
+    by_gist = {_gist(choice): choice for choice in choices}
     sentences = [f"{problem} {name!r}."]
-    if nearest := get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5):
-        sentences.append(f"Did you mean {by_lower_case[nearest[0]]!r}?")
-    sentences.append(f"Known: {', '.join(by_lower_case.values()) or 'none'}. {remedy}".strip())
+    if nearest := get_close_matches(_gist(name), by_gist, n=1):
+        sentences.append(f"Did you mean {by_gist[nearest[0]]!r}?")
+    sentences.append(f"Known: {', '.join(choices) or 'none'}. {remedy}".strip())
     return WcrrError(" ".join(sentences))
+
+
+def _gist(name: str) -> str:
+    """Without the endings that many names share, which would make them all look alike."""
+    return name.lower().removesuffix(".xml").removesuffix("gadget") or name

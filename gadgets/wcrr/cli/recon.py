@@ -29,7 +29,5 @@ def run(arguments: argparse.Namespace) -> None:
         with stage("The whole reconstruction"):
             images = list(reconstruct_stream(gadgets, raw.header_xml, raw))
     if not images:
-        raise WcrrError(
-            f"'{arguments.filename}' holds only noise readouts, so there is no image. Choose the scan itself."
-        )
+        raise WcrrError(f"'{arguments.filename}' is a noise or adjustment scan, which has no image. Choose another.")
     write_images(arguments.outfile, images, arguments.out_group)

@@ -5,7 +5,6 @@ import re
 import socket
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
 
 from wcrr.chain.configuration import DEFAULT_CONFIGURATION
@@ -32,14 +31,14 @@ def replay(
     `config` is a name that the server knows, or the bytes of a configuration file.
     """
     opening = ConfigName(config) if isinstance(config, str) else ConfigText(config)
-    with open_raw(path, group) as raw, ThreadPoolExecutor(1) as pool, closing(_connect(host, port)) as link:
+    with open_raw(path, group) as raw, ThreadPoolExecutor(1) as pool:
+        link = _connect(host, port)
         sending = pool.submit(_send_scan, link, opening, raw)
         try:
             yield from _receive_images(link)
-        except WcrrError:
+        finally:
             link.close()
-            sending.result()  # A damaged file is the cause of whatever the server then said.
-            raise
+            sending.result()  # A damaged file counts for more than whatever the server then said.
 
 
 def _connect(host: str, port: int) -> Link:

@@ -97,7 +97,7 @@ class Session:
             elif isinstance(message, Bucket):
                 yield from message.items
             elif isinstance(message, Text):
-                log.debug("The peer says %r", message.text)
+                log.info("The peer says %.200r", message.text)
             else:
                 raise WcrrError(f"A {type(message).__name__} message came among the data. Send one scan a connection.")
 

@@ -1,0 +1,27 @@
+import pytest
+
+from wcrr import WcrrError
+from wcrr.mrd.xml_text import parse_xml
+
+BODY = '<a xmlns="urn:x">\r\n<!-- note --><b>Müller</b></a>'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1"])
+@pytest.mark.parametrize("declared", [None, "UTF-8", "UTF-16", "ISO-8859-1", "nonsense"])
+@pytest.mark.parametrize("end", [b"", b"\0"])
+def test_the_encoding_does_not_matter(encoding, declared, end):
+    declaration = f'<?xml version="1.0" encoding="{declared}"?>' if declared else ""
+    assert parse_xml((declaration + BODY).encode(encoding) + end, "header").findtext("b") == "Müller"
+
+
+@pytest.mark.parametrize(
+    ("raw", "reason"),
+    [
+        (b"\0", "empty"),
+        (b'<?xml version="1.0"?>\n<a>\n</b>', "not well-formed.*line 3"),
+        (b'<!DOCTYPE a [<!ENTITY x "y">]><a>&x;</a>', "entities"),
+    ],
+)
+def test_errors_name_the_document(raw, reason):
+    with pytest.raises(WcrrError, match=f"The header .*{reason}"):
+        parse_xml(raw, "header")

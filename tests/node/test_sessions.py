@@ -1,0 +1,169 @@
+import io
+import json
+import socket
+import struct
+import threading
+
+import numpy as np
+import pytest
+
+from probes import HEADER, Gate, document, gadget, node_part, readouts, stacked
+from sockets import bucket, connected, decoded, encoded, exchange, raw_reply, until_close
+from wcrr.mrd.decoding import read_message
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Query, Response, Text
+from wcrr.mrd.readouts import Flag
+from wcrr.mrd.wire import Wire
+from wcrr.node import session
+from wcrr.node.server import running_server
+from wcrr.node.session import Overrides
+
+SCAN = readouts()
+OPENING = encoded(ConfigName("echo"), HeaderText(HEADER))
+WHOLE = encoded(OPENING, *SCAN, Close())
+
+
+def opening(peer, *gadgets):
+    xml = {
+        "client": document(*gadgets),
+        "fire": document(*gadgets) + "\0",
+        "gadgetron": node_part(*gadgets),
+        "distributor": f'<configuration><version>2</version><stream key="">{"".join(gadgets)}</stream></configuration>',
+    }[peer]
+    return encoded(ConfigText(xml.encode()), HeaderText(HEADER + b"\0" * (peer == "fire")))
+
+
+def assert_echo(replies, scan=SCAN, gain=1):
+    (image,) = replies
+    np.testing.assert_array_equal(image.data, gain * stacked(scan))
+
+
+PEERS = [
+    ("client", Text, "[wcrr] ERROR: "),
+    ("fire", Text, "ERROR "),
+    ("gadgetron", Failure, "wcrr: "),
+    ("distributor", Failure, "wcrr: "),
+]
+
+
+@pytest.mark.parametrize(("peer", "form", "start"), PEERS)
+def test_each_peer_gets_its_images_then_the_reason_in_its_own_form(port, peer, form, start):
+    *images, failure = exchange(port, opening(peer, gadget("Echo"), gadget("Broken")), *SCAN, Close())
+    assert_echo(images)
+    assert isinstance(failure, form)
+    assert failure.text.startswith(start)
+    assert "Broken failed with ZeroDivisionError: on purpose" in failure.text
+    assert_echo(exchange(port, WHOLE))
+
+
+@pytest.mark.parametrize(("peer", "form", "start"), PEERS)
+def test_a_refused_peer_can_finish_sending(port, peer, form, start):
+    (failure,) = exchange(port, opening(peer, gadget("Echo", gian=2)), *readouts(8, 8, 20000), Close())
+    assert isinstance(failure, form)
+    assert failure.text.startswith(start)
+    assert "Did you mean 'gain'" in failure.text
+
+
+def test_a_wrong_name_is_refused_before_the_header(port, monkeypatch):
+    monkeypatch.setattr(session, "_HEADER_WAIT", 0.01)
+    assert "Did you mean 'echo.xml'" in exchange(port, ConfigName("ecko.xml"))[0].text
+
+
+def test_gadgetron_is_told_without_its_close_once_it_falls_silent(port, monkeypatch):
+    monkeypatch.setattr(session, "_GADGETRON_SILENCE", 0.01)
+    (failure,) = exchange(port, opening("gadgetron", gadget("Echo")), struct.pack("<H", 4242))
+    assert isinstance(failure, Failure)
+    assert "4242" in failure.text
+
+
+def test_bytes_may_trickle(port):
+    random, stream = np.random.default_rng(0), io.BytesIO(WHOLE)
+    with connected(port) as (connection, replies):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while piece := stream.read(random.integers(1, 8)):
+            connection.sendall(piece)
+        assert_echo(decoded(replies.read()))
+
+
+def test_buckets_texts_and_queries_may_come_among_the_data(port):
+    query = Query(9, "gadgetron::info::python")
+    early, late, *images = exchange(port, query, OPENING, SCAN[0], Text("hi"), query, bucket(SCAN[1:]), Close())
+    assert early == late == Response(9, "1")
+    assert_echo(images)
+
+
+def test_the_preview_leaves_first_and_the_node_reads_on_while_it_computes(port):
+    scan = readouts(3, 32, 60000)  # Each message has 16 MB, which no socket buffer holds.
+    with connected(port) as (connection, replies):
+        connection.sendall(encoded(ConfigName("gate"), HeaderText(HEADER), *scan, Close()))
+        assert read_message(Wire(replies)).head["image_series_index"] == 3
+        assert exchange(port, Query(1, "what?"), Close()) == [Response(1, "Unknown query")]
+        Gate.opened.set()
+        assert_echo(until_close(replies), scan)
+
+
+def test_json_parameters_choose_and_set_but_the_operator_wins(site):
+    def ask(port, **parameters):
+        text = Text(json.dumps({"parameters": parameters}) + "\0")
+        return exchange(port, ConfigName("openrecon"), HeaderText(HEADER + b"\0"), text, *SCAN, Close())
+
+    with running_server(Overrides({"dials.count": "2"})) as port:
+        assert_echo(ask(port, config="echo", sendOriginal=False, **{"echo.gain": 2}), gain=2)
+        assert "offers no file" in ask(port, config="idle", **{"dials.weights": str(site.parent)})[0].text
+    with running_server(Overrides({"echo.gain": "4"})) as port:
+        assert_echo(ask(port, customconfig="echo", **{"echo.gain": "2"}), gain=4)
+
+
+@pytest.mark.parametrize(
+    ("messages", "reason"),
+    [
+        ([OPENING, Close()], "no readouts"),
+        ([ConfigName("idle"), HeaderText(HEADER), *SCAN, Close()], "no image of 4 readouts"),
+        ([ConfigName("echo"), HeaderText(b"<ismrmrdHeader"), Close()], "not well-formed"),
+        ([ConfigText(b"<configuration"), HeaderText(HEADER), Close()], "not well-formed"),
+        ([HeaderText(HEADER), Close()], "configuration must come first"),
+        ([ConfigName("echo"), *SCAN, Close()], "the header must"),
+        ([OPENING, OPENING, Close()], "among the data"),
+        ([ConfigName("echo"), struct.pack("<HI", 3, 2**32 - 1)], "the limit is"),
+        ([OPENING, *readouts(flags=Flag.ZFP_COMPRESSED)], "ZFP"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_stream_gets_its_reason_and_the_next_scan_works(port, messages, reason):
+    (failure,) = exchange(port, *messages)
+    assert reason in failure.text
+    assert_echo(exchange(port, WHOLE))
+
+
+def test_a_noise_measurement_closes_cleanly(port):
+    assert raw_reply(port, OPENING, *readouts(flags=Flag.NOISE), Close()) == encoded(Close())
+
+
+@pytest.mark.parametrize("size", [0, 1, 500, len(OPENING), len(WHOLE) - 20])
+def test_a_peer_that_stops_sending_ends_only_its_own_session(port, size):
+    with connected(port) as (connection, replies):
+        connection.sendall(WHOLE[:size])
+        connection.shutdown(socket.SHUT_WR)
+        reply = replies.read()
+    assert b"without a CLOSE" in reply if size else reply == b""
+    assert_echo(exchange(port, WHOLE))
+
+
+def test_a_peer_that_is_reset_ends_only_its_own_session(port):
+    with connected(port) as (connection, _):
+        connection.sendall(WHOLE[:-20])
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert_echo(exchange(port, WHOLE))
+
+
+def test_a_silent_peer_times_out(site):
+    with running_server(timeout=0.2) as port:
+        assert "sent nothing for 0.2 s" in exchange(port, OPENING)[0].text
+
+
+def test_a_peer_that_stops_reading_holds_up_nobody_and_times_out(site, monkeypatch):
+    reported = threading.Event()
+    monkeypatch.setattr(session.log, "error", lambda _, reason, **__: "took nothing" in reason and reported.set())
+    with running_server(timeout=1) as port, connected(port) as (connection, _):
+        connection.sendall(encoded(OPENING, *readouts(2, 32, 60000), Close()))
+        assert_echo(exchange(port, WHOLE))
+        assert reported.wait(30)
