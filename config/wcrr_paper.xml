@@ -22,7 +22,7 @@
         <gadget>
           <name>maps</name><classname>Maps</classname>
           <property name="kernel" value="6"/>
-          <property name="refine" value="false"/>
+          <property name="threshold" value="0.02"/>
         </gadget>
         <gadget><name>grappa</name><classname>Grappa</classname></gadget>
         <gadget>

@@ -14,7 +14,7 @@ from wcrr.priors.spectrum import compose, power_spectrum, spectral_norm
 def random_ridges(widths=(4, 8, 16)):
     layers = [torch.randn(outputs, inputs, 3, 3, 3) for inputs, outputs in pairwise([2, *widths])]
     layers[-1] /= spectral_norm(layers, 16)
-    return Ridges(layers, 2 + 6 * torch.rand(widths[-1]), 2 + 30 * torch.rand(widths[-1]))
+    return Ridges(layers, 2 + 6 * torch.rand(widths[-1]), 2 + 30 * torch.rand(widths[-1]), torch.rand(widths[-1]))
 
 
 @given(

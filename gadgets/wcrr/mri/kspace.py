@@ -33,5 +33,9 @@ class KSpace:
         """The samples where `keep`, (sample,) bool, is true."""
         return type(self)(self.samples[:, keep], self.trajectory[keep], self.readout[keep])
 
+    def mixed(self, matrix: Tensor) -> Self:
+        """With the coils mixed by `matrix`, (new coil, coil)."""
+        return type(self)(matrix @ self.samples, self.trajectory, self.readout)
+
     def to(self, device: torch.device) -> Self:
         return type(self)(self.samples.to(device), self.trajectory.to(device), self.readout.to(device))

@@ -21,7 +21,8 @@ class CpuRidges:
 
     def __init__(self, ridges: Ridges, shape: tuple[int, ...]) -> None:
         self._shape = shape
-        self._alpha, self._beta = ridges.alpha.numpy(force=True), ridges.beta.numpy(force=True)
+        self._alpha = ridges.alpha.numpy(force=True)
+        self._potential = ridges.beta.numpy(force=True), ridges.gamma.numpy(force=True)
         stages = [_stages(layers, ridges.alpha) for layers in ridges.turned_layers(shape)]
         self._widths = np.array([2] + [len(stage) for stage in stages[0]])
         self._weights = torch.stack([torch.cat([_pack(stage) for stage in one]) for one in stages]).numpy(force=True)
@@ -31,7 +32,7 @@ class CpuRidges:
 
     def hessian(self, image: Tensor) -> Callable[[Tensor], Tensor]:
         depth, rows, columns = self._shape
-        size = (len(QUARTER_TURNS), depth, len(self._beta), kernel.plane_length(rows, columns))
+        size = (len(QUARTER_TURNS), depth, len(self._alpha), kernel.plane_length(rows, columns))
         curvature = np.empty(size, np.float32)
         self._sweep(image, kernel.GRADIENT_AND_CURVATURE, curvature)
         return lambda direction: self._sweep(direction, kernel.HESSIAN, curvature)[1]
@@ -43,7 +44,7 @@ class CpuRidges:
         result = np.zeros(source.shape, np.float32)
 
         def sweep_slab(planes: tuple[int, int]) -> np.ndarray:
-            return kernel.sweep(source, self._weights, self._widths, self._beta, mode, curvature, *planes, result)
+            return kernel.sweep(source, self._weights, self._widths, *self._potential, mode, curvature, *planes, result)
 
         count = max(1, min(cpu_threads(), len(image) // THINNEST_SLAB))
         slabs = list(pairwise(len(image) * n // count for n in range(count + 1)))

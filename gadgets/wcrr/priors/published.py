@@ -24,8 +24,8 @@ def import_published(checkpoint: Mapping[str, Tensor]) -> Weights:
     # Their spline is indexed by sigma itself, so it is one line through its first two values.
     first, second = checkpoint["scaling.s_at_knots"][0, :2].float()
     spline = first + knots[:, None] * (second - first)
-    beta = checkpoint["beta"].float().exp().expand(len(layers[-1])).clone()
-    return Weights(layers, beta, knots, spline, torch.tensor(STRENGTH_RULE))
+    splines = torch.stack([spline, checkpoint["beta"].float().expand_as(spline)], 1)
+    return Weights(layers, knots, splines, torch.ones(len(layers[-1])), torch.tensor(STRENGTH_RULE))
 
 
 def _their_norm(layers: Layers) -> Tensor:

@@ -1,6 +1,7 @@
 """The weakly convex ridge regulariser in plain torch, as in Wache et al., arXiv 2603.27158, section 3.
 
-R(x) = mean over rotations of the sum over filters j and voxels of phi(alpha_j W_j x) / alpha_j^2.
+R(x) = mean over rotations of the sum over filters j and voxels of phi_j(alpha_j W_j x) / alpha_j^2,
+with phi_j = Huber(beta_j) - gamma_j Huber(1). The paper has one beta for all filters, and gamma = 1.
 It runs on any device, has autograd, and is the reference for the CPU kernel.
 """
 
@@ -24,9 +25,15 @@ class Ridges:
 
     layers: Layers
     alpha: Tensor
-    """(filter,): a response beyond 1 / alpha costs nothing more."""
+    """(filter,): beyond a response of 1 / alpha, the potential is a straight line."""
     beta: Tensor
-    """(filter,): the potential's curvature at zero, plus 1."""
+    """(filter,): below a response of 1 / (alpha beta), the potential is a parabola."""
+    gamma: Tensor
+    """(filter,), from 0 to 1: at 0 the potential is convex, and at 1 a large response costs nothing more."""
+
+    def more_convex(self, factor: float) -> "Ridges":
+        """For lambda / factor: the same pull on small responses, but it gives way only to far larger ones."""
+        return Ridges(self.layers, self.alpha / factor, self.beta * factor, self.gamma)
 
     def turned_layers(self, shape: Sequence[int]) -> Iterator[Layers]:
         """The cascade for each rotation. Turning the filters back equals turning the volume, and copies no image."""
@@ -46,6 +53,11 @@ class Ridges:
             gradient = gradient + respond_transposed(layers, self.slope(response))
         return value / len(QUARTER_TURNS), gradient / len(QUARTER_TURNS)
 
+    def derivative(self, image: Tensor, direction: Tensor) -> Tensor:
+        """The gradient at `image` times `direction`. Autograd goes through this much faster than through `evaluate`."""
+        pairs = (respond(layers, torch.stack([image, direction])) for layers in self.turned_layers(image.shape))
+        return torch.stack([(self.slope(response) * change).sum() for response, change in pairs]).mean()
+
     def hessian(self, image: Tensor) -> Callable[[Tensor], Tensor]:
         """The product with the Hessian at `image`."""
         parts = [(layers, self.curvature(respond(layers, image))) for layers in self.turned_layers(image.shape)]
@@ -55,28 +67,28 @@ class Ridges:
 
     def potential(self, response: Tensor) -> Tensor:
         """psi of each filter's response, (filter, z, y, x)."""
-        alpha, beta = self._per_filter()
-        return (_huber(alpha * response, beta) - _huber(alpha * response, 1.0)) / alpha**2
+        alpha, beta, gamma = self._per_filter()
+        return (_huber(alpha * response, beta) - gamma * _huber(alpha * response, 1.0)) / alpha**2
 
     def slope(self, response: Tensor) -> Tensor:
-        alpha, beta = self._per_filter()
-        return ((beta * alpha * response).clamp(-1, 1) - (alpha * response).clamp(-1, 1)) / alpha
+        alpha, beta, gamma = self._per_filter()
+        return ((beta * alpha * response).clamp(-1, 1) - gamma * (alpha * response).clamp(-1, 1)) / alpha
 
     def curvature(self, response: Tensor) -> Tensor:
-        alpha, beta = self._per_filter()
+        alpha, beta, gamma = self._per_filter()
         size = (alpha * response).abs()
-        return beta * (beta * size < 1) - (size < 1).to(size.dtype)
+        return beta * (beta * size < 1) - gamma * (size < 1)
 
-    def _per_filter(self) -> tuple[Tensor, Tensor]:
-        return self.alpha[:, None, None, None], self.beta[:, None, None, None]
+    def _per_filter(self) -> list[Tensor]:
+        return [values[:, None, None, None] for values in (self.alpha, self.beta, self.gamma)]
 
 
 def respond(layers: Layers, image: Tensor) -> Tensor:
-    """W x: (z, y, x) complex to (filter, z, y, x)."""
-    features = torch.view_as_real(image.resolve_conj())[None].movedim(-1, 1)
+    """W x: (..., z, y, x) complex to (..., filter, z, y, x)."""
+    features = torch.view_as_real(image.resolve_conj().reshape(-1, *image.shape[-3:])).movedim(-1, 1)
     for layer in layers:
         features = conv3d(features, layer, padding=1)
-    return features[0]
+    return features.reshape(*image.shape[:-3], *features.shape[1:])
 
 
 def respond_transposed(layers: Layers, response: Tensor) -> Tensor:

@@ -64,24 +64,25 @@ def _correlate(
 
 
 @compiled
-def _apply_slope(feature: Floats, beta: np.float32) -> np.float32:
-    """Replace u by phi'(u), and return the sum of phi(u), for phi = Huber(beta) - Huber(1)."""
-    one, half, half_over_beta = np.float32(1), np.float32(0.5), np.float32(0.5 / beta)
+def _apply_slope(feature: Floats, beta: np.float32, gamma: np.float32) -> np.float32:
+    """Replace u by phi'(u), and return the sum of phi(u), for phi = Huber(beta) - gamma Huber(1)."""
+    one, half_gamma, half_over_beta = np.float32(1), np.float32(gamma / 2), np.float32(0.5 / beta)
     total = np.float32(0)
     for i in range(len(feature)):
         u = feature[i]
         steep, gentle = min(max(beta * u, -one), one), min(max(u, -one), one)
-        total += (steep - gentle) * u - half_over_beta * steep * steep + half * gentle * gentle
-        feature[i] = steep - gentle
+        slope = steep - gamma * gentle
+        total += slope * u - half_over_beta * steep * steep + half_gamma * gentle * gentle
+        feature[i] = slope
     return total
 
 
 @compiled
-def _store_curvature(feature: Floats, beta: np.float32, curvature: Floats) -> None:
+def _store_curvature(feature: Floats, beta: np.float32, gamma: np.float32, curvature: Floats) -> None:
     one, zero = np.float32(1), np.float32(0)
     for i in range(len(feature)):
         size = abs(feature[i])
-        curvature[i] = (beta if beta * size < one else zero) - (one if size < one else zero)
+        curvature[i] = (beta if beta * size < one else zero) - (gamma if size < one else zero)
 
 
 @compiled
@@ -96,6 +97,7 @@ def sweep(
     weights: Floats,
     widths: Integers,
     beta: Floats,
+    gamma: Floats,
     mode: int,
     curvature: Floats,
     first: int,
@@ -149,8 +151,8 @@ def sweep(
                                 _multiply(feature, curvature[rotation, z, j])
                                 continue
                             if mode == GRADIENT_AND_CURVATURE:
-                                _store_curvature(feature, beta[j], curvature[rotation, z, j])
-                            total = _apply_slope(feature, beta[j])
+                                _store_curvature(feature, beta[j], gamma[j], curvature[rotation, z, j])
+                            total = _apply_slope(feature, beta[j], gamma[j])
                             totals[j] += total if first <= z < last else 0.0
                     if stage == stages:
                         for y in range(rows):

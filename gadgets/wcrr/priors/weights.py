@@ -13,12 +13,12 @@ from wcrr.priors.ridges import Layers, Ridges
 class Weights:
     layers: Layers
     """Ready for use: the first has zero mean, and the cascade has norm 1."""
-    beta: Tensor
-    """(filter,)."""
     knots: Tensor
     """(knot,): the noise levels of the splines, rising."""
-    spline: Tensor
-    """(knot, filter): log(alpha sigma) at the knots."""
+    splines: Tensor
+    """(knot, 2, filter): log(alpha sigma) and log(beta) at the knots."""
+    gamma: Tensor
+    """(filter,)."""
     strength_rule: Tensor
     """(2, 3): log lambda and log sigma, as affine functions of the log of the noise and of the coverage."""
 
@@ -31,8 +31,8 @@ class Weights:
         sigma = torch.as_tensor(sigma).to(self.knots)
         upper = int(torch.searchsorted(self.knots, sigma.detach()).clamp(1, len(self.knots) - 1))
         share = ((sigma - self.knots[upper - 1]) / (self.knots[upper] - self.knots[upper - 1])).clamp(0, 1)
-        spline = torch.lerp(self.spline[upper - 1], self.spline[upper], share)
-        return Ridges(self.layers, spline.exp() / (sigma + 1e-5), self.beta)
+        alpha_sigma, beta = torch.lerp(self.splines[upper - 1], self.splines[upper], share).exp()
+        return Ridges(self.layers, alpha_sigma / (sigma + 1e-5), beta, self.gamma)
 
     def to(self, device: torch.device) -> Self:
         tensors = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -49,7 +49,8 @@ def _load_published(path: Path) -> Weights:
 def _load_ours(path: Path) -> Weights:
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
-        tensors = {name: file.get_tensor(name).float() for name in file.keys()}  # noqa: SIM118
+    # Read whole: tensors that map the file would crash the process when a training run rewrites it.
+    tensors = {name: tensor.float() for name, tensor in safetensors.torch.load(path.read_bytes()).items()}
     if metadata.get("format") != FORMAT:
         raise WcrrError(f"{path} is a safetensors file, but holds no WCRR weights. {REMEDY}")
     if metadata.get("version") != str(VERSION):
@@ -67,13 +68,13 @@ def _is_consistent(weights: Weights) -> bool:
     if not weights.layers or any(layer.ndim != 5 for layer in weights.layers) or weights.knots.ndim != 1:
         return False
     widths, knots = weights.widths, len(weights.knots)
-    tensors = [*weights.layers, weights.beta, weights.knots, weights.spline, weights.strength_rule]
+    tensors = [*weights.layers, weights.knots, weights.splines, weights.gamma, weights.strength_rule]
     shapes = [(outputs, inputs, 3, 3, 3) for inputs, outputs in pairwise([2, *widths])]
-    shapes += [(widths[-1],), (knots,), (knots, widths[-1]), (2, 3)]
+    shapes += [(knots,), (knots, 2, widths[-1]), (widths[-1],), (2, 3)]
     return (
         [tensor.shape for tensor in tensors] == shapes
         and all(tensor.isfinite().all() for tensor in tensors)
         and all(width > 0 and width % 2 == 0 for width in widths)
         and knots >= 2
-        and bool((weights.knots.diff() > 0).all() and (weights.beta > 0).all())
+        and bool((weights.knots.diff() > 0).all())
     )

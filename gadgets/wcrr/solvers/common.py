@@ -1,5 +1,6 @@
 """What the solvers share. Complex tensors count as real vectors of twice the length."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -24,6 +25,11 @@ def unchanged(vector: Tensor) -> Tensor:
     return vector
 
 
+def relative_change(point: Tensor, previous: Tensor) -> float:
+    change, size = point - previous, dot(previous, previous)
+    return math.sqrt(dot(change, change) / size) if size else math.inf
+
+
 @dataclass(frozen=True)
 class Solution:
     point: Tensor
@@ -35,8 +41,7 @@ def settle(iterates: Iterable[Tensor], start: Tensor, tolerance: float, limit: i
     """Follow `iterates` until the relative change is below `tolerance` `patience` times in a row, or to `limit`."""
     previous, count, calm = start, 0, 0
     for count, point in enumerate(iterates, 1):
-        change = point - previous
-        calm = calm + 1 if dot(change, change) < tolerance**2 * dot(previous, previous) else 0
+        calm = calm + 1 if relative_change(point, previous) < tolerance else 0
         if calm >= patience or count >= limit:
             return Solution(point, count, calm >= patience)
         previous = point

@@ -1,0 +1,35 @@
+"""Coil maps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from wcrr.chain.gadget import setting
+from wcrr.chain.items import Scan
+from wcrr.chain.scan_gadget import ScanGadget, require
+from wcrr.mri.coil_maps import estimate_maps
+from wcrr.progress import stage
+
+
+@dataclass(kw_only=True)
+class Maps(ScanGadget):
+    """Estimates coil maps by ESPIRiT, from the calibration readouts or else from the centre of the trajectory."""
+
+    acs: int = setting(24, "Grid points across the central block of k-space.")
+    kernel: int | None = setting(None, "Grid points across the kernel; auto is 4 to 7, the wider the fewer coils.")
+    threshold: float = setting(
+        0.002, "The weakest singular value kept, relative to the strongest. Noise is never kept."
+    )
+    crop: float = setting(0.0, "The image is zero where ESPIRiT's eigenvalue is below this; 0 keeps all.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(8 <= self.acs <= 64, "maps.acs", self.acs, "from 8 to 64")
+        require(self.kernel is None or 2 <= self.kernel <= 8, "maps.kernel", self.kernel, "from 2 to 8, or auto")
+        require(0 <= self.threshold < 1, "maps.threshold", self.threshold, "at least 0 and below 1")
+        require(0 <= self.crop < 1, "maps.crop", self.crop, "at least 0 and below 1")
+
+    def process_scan(self, scan: Scan) -> Iterator[object]:
+        acs, noise_std = scan.calibration or scan.kspace, scan.noise_std or 0.0
+        with stage("coil maps"):
+            maps = estimate_maps(acs, scan.shape, noise_std, self.acs, self.kernel, self.threshold, self.crop)
+        yield replace(scan, maps=maps)

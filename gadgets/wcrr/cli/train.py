@@ -1,0 +1,36 @@
+"""Train or fine-tune the regulariser on a folder of volumes."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("recipe", type=Path, metavar="RECIPE.yaml")
+    parser.add_argument("-o", "--output", type=Path, help="the run's folder; a run there is resumed (runs/RECIPE)")
+    parser.add_argument("--data", type=Path, help="a folder of volumes, in place of the recipe's")
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+
+
+def run(arguments: Namespace) -> None:
+    from wcrr.hardware import choose_device
+    from wcrr.training.recipe import load_recipe
+    from wcrr.training.report import source_commit, write_report
+    from wcrr.training.trainer import Trainer
+
+    recipe = load_recipe(arguments.recipe)
+    recipe = replace(recipe, data=arguments.data or recipe.data)
+    folder = arguments.output or Path("runs") / arguments.recipe.stem
+    trainer = Trainer(recipe, folder / "checkpoint.safetensors", choose_device(arguments.device))
+    folder.mkdir(parents=True, exist_ok=True)
+    commit = source_commit()
+    for position in trainer.run():
+        phase = recipe.phases[position.phase]
+        psnr = position.curve[-1]["psnr"]
+        log.info("%s, step %d of %d: %.3f dB on the validation patches", phase.task, position.step, phase.steps, psnr)
+        write_report(trainer, folder, commit)
+    write_report(trainer, folder, commit)
+    print(folder / "weights.safetensors")

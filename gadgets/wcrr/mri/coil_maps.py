@@ -1,0 +1,86 @@
+"""Coil maps from any kind of ACS: a block of Cartesian lines, or just the dense centre of a trajectory."""
+
+import logging
+import math
+
+import torch
+from torch import Tensor
+
+from wcrr.errors import WcrrError
+from wcrr.mri.centre import Centre
+from wcrr.mri.espirit import espirit, low_resolution
+from wcrr.mri.fourier import crop_or_pad
+from wcrr.mri.kspace import KSpace, Shape
+from wcrr.mri.resampling import upsample
+
+log = logging.getLogger(__name__)
+
+SMALLEST_ACS = 5
+"""Grid points a side."""
+CERTAIN = 0.1
+"""The mean relative error up to which a block counts as fully sampled."""
+GROWTH = 1.4
+MOST_UNKNOWNS = 1750
+"""Coils times taps of the automatic kernel. The eigendecomposition takes the cube of it."""
+
+
+def estimate_maps(
+    acs: KSpace,
+    shape: Shape,
+    noise_std: float,
+    size: int = 24,
+    kernel: int | None = None,
+    threshold: float = 0.002,
+    crop: float = 0.0,
+) -> Tensor:
+    """(coil, *shape), with a root sum of squares of 1, and 0 where ESPIRiT's eigenvalue is below `crop`.
+
+    Where only a part of the central `size`^3 is fully sampled, maps from that part fill in the next shell, and so on.
+    """
+    centre = Centre(acs, shape, size)
+    spectrum = centre.fit()
+    if acs.coils == 1:
+        return _full_size(low_resolution(crop_or_pad(spectrum, _cube(size, shape)), centre.grid), shape)
+
+    def calibrate(side: int, width: int) -> tuple[Tensor, Tensor]:
+        block = crop_or_pad(spectrum, _cube(side, shape))
+        taps = _cube(min(width, side // 3 + 1), tuple(n // 2 + 1 for n in shape))
+        return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), centre.grid)
+
+    side = _fully_sampled(centre.uncertainty(), size, shape)
+    if side < size:
+        log.info("The centre is fully sampled over %d grid points; SENSE fills it in up to %d.", side, size)
+    while side < size:
+        spectrum = centre.fit(calibrate(side, _automatic_kernel(acs.coils, shape) - 1)[0])
+        side = min(size, math.ceil(side * GROWTH))
+    maps, eigenvalue = calibrate(size, kernel or _automatic_kernel(acs.coils, shape))
+    return _full_size(maps, shape).mul_(upsample(eigenvalue, shape) >= crop) if crop else _full_size(maps, shape)
+
+
+def _fully_sampled(uncertainty: Tensor, size: int, shape: Shape) -> int:
+    for side in range(size, SMALLEST_ACS - 1, -1):
+        if crop_or_pad(uncertainty, _cube(side, shape)).mean() < CERTAIN:
+            return side
+    raise WcrrError(
+        f"Coil maps need {SMALLEST_ACS} fully sampled grid points across the centre of k-space, and this scan has "
+        "fewer, so its image would be aliased. Acquire an ACS, best of 24 by 24 lines, and flag it as calibration."
+    )
+
+
+def _automatic_kernel(coils: int, shape: Shape) -> int:
+    """Few coils leave a small null space, and so need a wide kernel."""
+    return next((n for n in (7, 6, 5) if coils * math.prod(_cube(n, shape)) <= MOST_UNKNOWNS), 4)
+
+
+def _cube(side: int, shape: tuple[int, ...]) -> Shape:
+    return min(side, shape[0]), min(side, shape[1]), min(side, shape[2])
+
+
+def _full_size(coarse: Tensor, shape: Shape) -> Tensor:
+    coarse = coarse / coarse.abs().max()
+    maps, power = coarse.new_empty(len(coarse), *shape), torch.zeros(shape, device=coarse.device)
+    for fine, field in zip(maps, coarse, strict=True):
+        fine.copy_(upsample(field, shape))
+        power.addcmul_(fine.real, fine.real).addcmul_(fine.imag, fine.imag)
+    torch.view_as_real(maps).mul_(power.clamp_min_(1e-30).rsqrt_()[..., None])
+    return maps

@@ -1,0 +1,82 @@
+"""The loss of one task, and its gradient through the minimiser (Wache et al., section 3.3)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wcrr.methods.energy import Energy
+from wcrr.methods.strength import LEVEL
+from wcrr.priors.fast import fastest
+from wcrr.priors.ridges import Ridges
+from wcrr.priors.weights import Weights
+from wcrr.solvers.common import LinearMap, settle, unchanged
+from wcrr.solvers.minres import minres
+from wcrr.training.recipe import Phase
+from wcrr.training.tasks import Task
+
+TOLERANCE, MINRES_TOLERANCE = 1e-4, 2e-2
+POWER_ITERATIONS = 50
+AIR_WEIGHT, PHASE_WEIGHT = 0.2, 0.15
+
+
+def image_loss(image: Tensor, truth: Tensor, kind: str) -> Tensor:
+    """`mse` is the paper's. `psnr` is minus the PSNR in dB, mostly of the magnitude in tissue.
+
+    The logarithm makes every noise level count alike.
+    """
+    squared = torch.view_as_real(image - truth).square().sum(-1)
+    if kind == "mse":
+        return squared.mean()
+    error = (1 - PHASE_WEIGHT) * (image.abs() - truth.abs()).square() + PHASE_WEIGHT * squared
+    weight = torch.where(truth.abs() > 0.07 * LEVEL, 1, AIR_WEIGHT)
+    return 10 * torch.log10((weight * error).sum() / weight.sum() / LEVEL**2)
+
+
+@dataclass(frozen=True)
+class Restored:
+    image: Tensor
+    point: Tensor
+    """Where the regulariser's gradient acts on the image."""
+    respond: LinearMap
+    """From a change of that gradient to minus the change of the image."""
+
+
+@torch.no_grad()
+def restore(task: Task, weights: Weights, phase: Phase) -> Restored:
+    lambda_, sigma = task.strength(weights)
+    energy = Energy(task, weights.at(sigma), float(lambda_), task.truth.shape)
+    if phase.task == "score-matching":
+        # One gradient step from the noisy patch: by Tweedie's formula, this is denoising score matching.
+        return Restored(task.start - energy.evaluate(task.start)[1], task.start, unchanged)
+    iterates, precondition = task.solve(energy)
+    minimiser = settle(iterates, task.start, TOLERANCE, phase.iterations).point
+
+    @torch.no_grad()
+    def inverse_hessian(vector: Tensor) -> Tensor:
+        iterates = minres(energy.hessian(minimiser), vector, precondition)
+        return settle(iterates, torch.zeros_like(vector), MINRES_TOLERANCE, phase.iterations, patience=2).point
+
+    return Restored(minimiser, minimiser, inverse_hessian)
+
+
+def surrogate_loss(task: Task, weights: Weights, phase: Phase, hessian_penalty: float = 0.0) -> Tensor:
+    """A scalar with the loss's gradient in the weights. At a minimum, d image = -H^-1 d(lambda grad R)."""
+    restored = restore(task, weights, phase)
+    image = restored.image.detach().requires_grad_()
+    (sensitivity,) = torch.autograd.grad(image_loss(image, task.truth, phase.loss), image)
+    lambda_, sigma = task.strength(weights)
+    ridges = weights.at(sigma)
+    surrogate = -lambda_ * ridges.derivative(restored.point, restored.respond(sensitivity))
+    return surrogate + hessian_penalty * hessian_norm(ridges, restored.image) if hessian_penalty else surrogate
+
+
+def hessian_norm(ridges: Ridges, image: Tensor) -> Tensor:
+    """The spectral norm of the regulariser's Hessian at `image`, by power iteration, with autograd."""
+    with torch.no_grad():
+        product = fastest(ridges, image.shape).hessian(image)
+        vector = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(image)
+        for _ in range(POWER_ITERATIONS):
+            vector = product(vector)
+            vector /= vector.norm().clamp_min(1e-30)
+    return torch.vdot(vector.flatten(), ridges.hessian(image)(vector).flatten()).real.abs()

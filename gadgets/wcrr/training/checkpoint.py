@@ -1,0 +1,63 @@
+"""The state of a training run on disk: tensors in safetensors, the rest as JSON in its metadata."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from wcrr.errors import WcrrError
+from wcrr.training.recipe import Recipe
+
+FORMAT, VERSION = "wcrr-checkpoint", 1
+
+
+@dataclass
+class Position:
+    """How far a run has come."""
+
+    phase: int = 0
+    step: int = 0
+    """Steps done in that phase."""
+    seconds: float = 0.0
+    curve: list[dict[str, float]] = field(default_factory=list)
+    """One entry per validation: phase, step and psnr."""
+
+
+def save_checkpoint(path: Path, recipe: Recipe, position: Position, tensors: dict[str, Tensor]) -> None:
+    metadata = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "position": json.dumps(asdict(position)),
+        "recipe": json.dumps(_done_so_far(recipe, position)),
+    }
+    unfinished = path.with_suffix(".partial")
+    unfinished.write_bytes(safetensors.torch.save({name: one.cpu() for name, one in tensors.items()}, metadata))
+    unfinished.replace(path)
+
+
+def load_checkpoint(path: Path, recipe: Recipe) -> tuple[Position, dict[str, Tensor]]:
+    """The recipe may have changed in the phases that have not begun, and nowhere else."""
+    remedy = "To start afresh, choose another output folder."
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+        tensors = safetensors.torch.load(path.read_bytes())
+    except safetensors.SafetensorError as error:
+        raise WcrrError(f"The checkpoint {path} is damaged. {remedy}") from error
+    if (metadata.get("format"), metadata.get("version")) != (FORMAT, str(VERSION)):
+        raise WcrrError(f"{path} is no checkpoint of format version {VERSION}. {remedy}")
+    position, before = Position(**json.loads(metadata["position"])), json.loads(metadata["recipe"])
+    if changed := [key for key, value in _done_so_far(recipe, position).items() if before[key] != value]:
+        raise WcrrError(f"The checkpoint {path} was made with other {' and '.join(changed)} in the recipe. {remedy}")
+    return position, tensors
+
+
+def _done_so_far(recipe: Recipe, position: Position) -> dict[str, Any]:
+    """Folders are left out, so that a run can move to another machine."""
+    facts = {key: getattr(recipe, key) for key in ("seed", "widths", "sigma_range", "knots", "voxel_mm")}
+    phases = [asdict(phase) for phase in recipe.phases[: position.phase + 1]]
+    return json.loads(json.dumps(facts | {"phases": phases}))

@@ -1,0 +1,57 @@
+"""The learnable parameters, and the constraints that make weights of them."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import nn
+
+from wcrr.priors.spectrum import spectral_norm
+from wcrr.priors.weights import Weights
+from wcrr.training.draws import Draws
+from wcrr.training.recipe import Recipe
+
+TYPICAL_NOISE, TYPICAL_COVERAGE = 0.012, 0.2
+
+
+def random_weights(recipe: Recipe) -> Weights:
+    generator, filters = Draws(recipe.seed, "start").generator, recipe.widths[-1]
+    layers = [torch.randn(out, into, 3, 3, 3, generator=generator) for into, out in pairwise([2, *recipe.widths])]
+    knots = torch.linspace(*(math.log(sigma) for sigma in recipe.sigma_range), recipe.knots).exp()
+    splines = torch.tensor([0, math.log(4)])[:, None].expand(recipe.knots, 2, filters)
+    # The denoiser's own strength: lambda is 1, and sigma is the noise.
+    return Weights(layers, knots, splines, torch.full((filters,), 0.8), torch.tensor([[0.0, 0, 0], [0, 1, 0]]))
+
+
+class Trainable(nn.Module):
+    """Weights as a step away from `start`. Every parameter is of order 1, so one learning rate serves all."""
+
+    def __init__(self, start: Weights) -> None:
+        super().__init__()
+        self.start = start
+        knots, filters = len(start.knots), len(start.gamma)
+        self.layers = nn.ParameterList(layer / layer.std() for layer in start.layers)
+        # A parabola in log sigma learns from every noise level at once; the knots then add what is left.
+        self.shared_trend = nn.Parameter(start.splines.new_zeros(3, 2, 1))
+        self.trend = nn.Parameter(start.splines.new_zeros(3, 2, filters))
+        self.wiggle = nn.Parameter(start.splines.new_zeros(knots, 2, filters))
+        self.concavity = nn.Parameter(start.gamma.logit(0.01))
+        self.rule = nn.Parameter(torch.zeros_like(start.strength_rule))
+
+    def forward(self, norm_grid: int = 24) -> Weights:
+        start, layers = self.start, list(self.layers)
+        layers[0] = layers[0] - layers[0].mean((2, 3, 4), keepdim=True)
+        layers = [layer / layer.norm() for layer in layers]
+        layers[-1] = layers[-1] / spectral_norm(layers, norm_grid)
+
+        position = (start.knots.log() - start.knots.log().mean()) / 2
+        powers = torch.stack([torch.ones_like(position), position, position**2 / 3], 1)
+        splines = start.splines + torch.tensordot(powers, self.shared_trend + self.trend / 2, 1) + self.wiggle / 10
+        # With beta at least 1, no potential falls below zero.
+        splines = torch.stack([splines[:, 0], splines[:, 1].clamp(min=0)], 1)
+        # Sigma stays tied to the noise, since the splines already learn how the potentials follow it.
+        rule = self.rule * self.rule.new_tensor([[1, 1, 1], [0, 0, 1]])
+        centring = self.rule.new_tensor(
+            [[1, 0, 0], [-math.log(TYPICAL_NOISE) / 2, 1 / 2, 0], [-math.log(TYPICAL_COVERAGE) / 2, 0, 1 / 2]]
+        )
+        return Weights(layers, start.knots, splines, self.concavity.sigmoid(), start.strength_rule + rule @ centring)

@@ -1,0 +1,56 @@
+"""AdaBelief (Zhuang et al., 2020), run in the eigenbasis of the gradients as SOAP runs Adam (Vyas et al., 2024).
+
+Neighbouring taps see nearly the same signal, so their gradients are strongly correlated; the eigenbasis undoes that.
+Torch has neither method.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+MOMENTUM, MEMORY = 0.9, 0.99
+REFRESH = 10
+"""Steps between eigendecompositions."""
+
+
+class EigenBelief:
+    def __init__(self, parameters: Mapping[str, Tensor]) -> None:
+        self._parameters = parameters
+        self.state: dict[str, Tensor] = {}
+        """All that a checkpoint needs."""
+        for name, parameter in parameters.items():
+            matrix = _as_matrix(parameter.detach())
+            self.state |= {f"{name}.{moment}": torch.zeros_like(matrix) for moment in ("mean", "surprise")}
+            for side, size in zip(("rows", "columns"), matrix.shape, strict=True):
+                self.state[f"{name}.{side}.gram"] = matrix.new_zeros(size, size)
+                self.state[f"{name}.{side}.basis"] = torch.eye(size).to(matrix)
+
+    @torch.no_grad()
+    def step(self, gradients: Mapping[str, Tensor], learning_rate: float, count: int) -> None:
+        """`count` numbers the steps from 1."""
+        for name, parameter in self._parameters.items():
+            gradient = _as_matrix(gradients[name])
+            mean, surprise = self.state[f"{name}.mean"], self.state[f"{name}.surprise"]
+            rows, columns = self.state[f"{name}.rows.basis"], self.state[f"{name}.columns.basis"]
+            mean.lerp_(gradient, 1 - MOMENTUM)
+            surprise.lerp_((rows.T @ (gradient - mean) @ columns).square(), 1 - MEMORY)
+            spread = (surprise / (1 - MEMORY**count)).sqrt()
+            turned = rows.T @ mean @ columns / (1 - MOMENTUM**count) / (spread + 1e-3 * spread.mean() + 1e-20)
+            parameter -= learning_rate * (rows @ turned @ columns.T).view_as(parameter)
+
+            self._follow(f"{name}.rows", gradient, surprise, count)
+            self._follow(f"{name}.columns", gradient.T, surprise.T, count)
+
+    def _follow(self, side: str, gradient: Tensor, surprise: Tensor, count: int) -> None:
+        """Keep the basis of the rows of `gradient` up to date, and carry the variances over to it."""
+        gram, basis = self.state[f"{side}.gram"], self.state[f"{side}.basis"]
+        gram.lerp_(gradient @ gradient.T, 1 - MEMORY)
+        if count % REFRESH == 0:
+            fresh = torch.linalg.eigh(gram.double()).eigenvectors.to(basis)
+            surprise.copy_((fresh.T @ basis).square() @ surprise)
+            basis.copy_(fresh)
+
+
+def _as_matrix(tensor: Tensor) -> Tensor:
+    return tensor.reshape(len(tensor), -1)

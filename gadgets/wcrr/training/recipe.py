@@ -1,0 +1,117 @@
+"""The YAML recipe of a training run."""
+
+import difflib
+import math
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from pathlib import Path
+from types import UnionType
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import yaml
+
+from wcrr.errors import WcrrError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phase:
+    task: Literal["score-matching", "denoising", "reconstruction"]
+    steps: int
+    batch: int = 2
+    patch: int = 32
+    """Voxels a side."""
+    learning_rate: float = 0.02
+    loss: Literal["psnr", "mse"] = "psnr"
+    iterations: int = 30
+    """At most, for the inner problem and again for MINRES."""
+    hessian_penalty: float = 0.0
+
+    def __post_init__(self) -> None:
+        if min(self.steps, self.batch, self.iterations, self.learning_rate) <= 0 or self.patch < 12:
+            raise WcrrError(
+                "A phase needs steps, batch, iterations and learning_rate above 0, and a patch of 12 or more."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    data: Path
+    """A folder of volumes."""
+    phases: tuple[Phase, ...]
+    validation_data: Path | None = None
+    """Without it, the validation patches come from `data`, with a seed of their own."""
+    start: Path | None = None
+    """Weights to fine-tune. They bring their own widths and noise levels."""
+    seed: int = 0
+    widths: tuple[int, ...] = (4, 8, 16)
+    sigma_range: tuple[float, float] = (0.0015, 0.15)
+    knots: int = 12
+    voxel_mm: tuple[float, float] = (0.9, 1.6)
+    validate_every: int = 100
+    validation_patches: int = 12
+    credits: tuple[str, ...] = ()
+    """Whose data these are, for the card."""
+
+    def __post_init__(self) -> None:
+        if not self.widths or any(width <= 0 or width % 2 for width in self.widths):
+            raise WcrrError(f"The widths are {list(self.widths)}, but each layer needs an even number of channels.")
+        if not 0 < self.sigma_range[0] < self.sigma_range[1] or not 0 < self.voxel_mm[0] <= self.voxel_mm[1]:
+            raise WcrrError("sigma_range and voxel_mm must each be [lowest, highest], above 0.")
+        if not self.phases or self.knots < 2 or min(self.validate_every, self.validation_patches) < 1:
+            raise WcrrError("A recipe needs a phase, 2 knots, and validate_every and validation_patches of 1 or more.")
+
+
+def load_recipe(path: Path) -> Recipe:
+    """Paths in the recipe are relative to its folder."""
+    try:
+        content = yaml.safe_load(path.read_bytes())
+    except OSError as error:
+        raise WcrrError(f"Cannot read the recipe {path}: {error.strerror}.") from error
+    except yaml.YAMLError as error:
+        raise WcrrError(f"The recipe {path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
+    return _convert(content, Recipe, "recipe", path.parent)
+
+
+def _convert(value: Any, kind: Any, label: str, folder: Path) -> Any:
+    options = get_args(kind)
+    if isinstance(kind, UnionType):
+        return None if value is None else _convert(value, options[0], label, folder)
+    if isinstance(kind, type) and is_dataclass(kind):
+        return _convert_mapping(value, kind, label, folder)
+    if get_origin(kind) is tuple:
+        any_length = options[-1] is ...
+        if not isinstance(value, list) or not (any_length or len(value) == len(options)):
+            raise WcrrError(f"{label} is {value!r}, but must be a list{'' if any_length else f' of {len(options)}'}.")
+        return tuple(_convert(entry, options[0], f"{label}[{n}]", folder) for n, entry in enumerate(value))
+    if get_origin(kind) is Literal:
+        if value not in options:
+            raise WcrrError(f"{label} is {value!r}, but must be one of {', '.join(options)}.")
+        return value
+    if kind in (str, Path):
+        if not isinstance(value, str):
+            raise WcrrError(f"{label} is {value!r}, but must be text. Put it in quotes.")
+        return folder / Path(value).expanduser() if kind is Path else value
+    return _convert_number(value, kind, label)
+
+
+def _convert_number(value: Any, kind: type, label: str) -> Any:
+    try:
+        # YAML 1.1 reads 1e-2 as text.
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < math.inf or kind(number) != number:
+        raise WcrrError(f"{label} is {value!r}, but must be {'an integer' if kind is int else 'a number'}, 0 or more.")
+    return kind(number)
+
+
+def _convert_mapping(value: Any, kind: Any, label: str, folder: Path) -> Any:
+    kinds = get_type_hints(kind)
+    if not isinstance(value, dict):
+        raise WcrrError(f"{label} must be a mapping with keys among {', '.join(kinds)}.")
+    for key in value.keys() - kinds.keys():
+        nearest = difflib.get_close_matches(str(key), kinds, n=1, cutoff=0)[0]
+        raise WcrrError(f"{label} has no key '{key}'. Did you mean '{nearest}'?")
+    for field in fields(kind):
+        if field.default is MISSING and field.name not in value:
+            raise WcrrError(f"{label} lacks the key '{field.name}'.")
+    return kind(**{key: _convert(entry, kinds[key], f"{label}.{key}", folder) for key, entry in value.items()})

@@ -1,0 +1,112 @@
+"""The inner problems of training: denoising a patch, and reconstructing it from a small multi-coil scan."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from wcrr.methods.energy import Energy
+from wcrr.methods.strength import LEVEL, automatic_strength
+from wcrr.methods.wcrr import DENSITY_CAP
+from wcrr.mri.encoding import DataTerm, Encoding
+from wcrr.mri.nufft import GridFft
+from wcrr.mri.sampling import Sampling
+from wcrr.priors.weights import Weights
+from wcrr.simulation import trajectories
+from wcrr.simulation.coils import coil_maps
+from wcrr.simulation.fields import frequencies
+from wcrr.solvers.common import LinearMap, dot, unchanged
+from wcrr.solvers.lbfgs import lbfgs
+from wcrr.solvers.nmapg import nmapg
+from wcrr.training.draws import Draws
+
+
+@dataclass(frozen=True)
+class Denoising:
+    """The paper's task. It is its own data term, half of |x - noisy|^2."""
+
+    truth: Tensor
+    start: Tensor
+    """The noisy patch."""
+    sigma: float
+
+    @classmethod
+    def draw(cls, truth: Tensor, knots: Tensor, draws: Draws) -> Self:
+        sigma = draws.choice(knots.tolist())
+        return cls(truth, truth + math.sqrt(2) * sigma * draws.noise(*truth.shape).to(truth), sigma)
+
+    def strength(self, weights: Weights) -> tuple[Tensor, Tensor]:
+        return weights.knots.new_tensor(1.0), weights.knots.new_tensor(self.sigma)
+
+    def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
+        residual = image - self.start
+        return dot(residual, residual) / 2, residual
+
+    def normal(self, image: Tensor) -> Tensor:
+        return image.clone()
+
+    def solve(self, energy: Energy) -> tuple[Iterator[Tensor], LinearMap]:
+        """The iterates towards the minimum of `energy`, and a preconditioner for its Hessian."""
+        return nmapg(energy.evaluate, self.start), unchanged
+
+
+@dataclass(frozen=True)
+class Reconstruction(DataTerm):
+    """A scan whose samples are averaged in each cell of the grid, so that an FFT can stand in for the NUFFT."""
+
+    truth: Tensor
+    start: Tensor
+    sampling: Sampling
+    noise_std: float
+
+    @classmethod
+    def draw(cls, truth: Tensor, draws: Draws) -> Self:
+        shape = (len(truth),) * 3
+        coils = draws.choice((1, 4, 6, 8, 12, 16), (0.3, 1.5, 1, 3, 4, 1))
+        sampling = Sampling.of(_draw_trajectory(len(truth), coils, draws).to(truth.device), shape)
+        cells = sampling.counts.nonzero()
+        filled = sampling.counts > 0
+        maps = coil_maps(shape, coils, draws.generator).to(truth)
+        encoding = Encoding(GridFft(cells / len(truth), shape), maps)
+        # The product of two draws favours the middle of the range, 0.003 to 0.3 of the signal's level.
+        noise_std = LEVEL * 0.03 * draws.log_uniform(0.3, 3.5) * draws.log_uniform(0.33, 3.0)
+        noise = noise_std * draws.noise(coils, len(cells)).to(truth) / sampling.counts[filled].sqrt()
+        samples = encoding.forward(truth) + noise
+        # As GRAPPA does, the start has the middle of k-space right, up to noise, and lacks the rest.
+        middle = sum(axis**2 for axis in frequencies(shape)) < 0.25**2
+        start = torch.fft.ifftn(torch.fft.fftn(truth + noise_std * draws.noise(*shape).to(truth)) * middle.to(truth))
+        return cls(encoding, samples, sampling.capped(DENSITY_CAP)[filled], truth, start, sampling, noise_std)
+
+    def strength(self, weights: Weights) -> tuple[Tensor, Tensor]:
+        return automatic_strength(weights, self.noise_std, self.sampling)
+
+    def solve(self, energy: Energy) -> tuple[Iterator[Tensor], LinearMap]:
+        precondition = energy.preconditioner(self.sampling.capped(DENSITY_CAP))
+        return lbfgs(energy.evaluate, self.start, precondition), precondition
+
+
+Task = Denoising | Reconstruction
+
+
+def _draw_trajectory(size: int, coils: int, draws: Draws) -> Tensor:
+    """(sample, 3), in any orientation. A lattice is no sparser than the coils can unfold."""
+    shape = (size, size, size)
+    kind = draws.choice(("radial", "spiral", "golf", "caipi"), (2, 2, 4 * (coils > 1), 2))
+    if kind == "radial":
+        shots = trajectories.radial(shape, draws.log_uniform(1, 8))
+    elif kind == "spiral":
+        shots = trajectories.stack_of_spirals(shape, draws.log_uniform(4, 14))
+    elif kind == "golf":
+        shots = trajectories.golf(shape, draws.uniform(6, 12), acs=False)
+    else:
+        factors = [factor for factor in (1, 3, 4, 6, 6, 8) if factor <= max(1, 0.75 * coils)]
+        shots = trajectories.caipirinha(shape, draws.choice(factors), acs=False)
+    trajectory = shots.flatten(0, 1)
+    if kind in ("golf", "caipi") and draws.chance(0.5):
+        # An ACS that takes the share of k-space that it does in a real scan.
+        full = trajectories.caipirinha(shape, 1).flatten(0, 1)
+        trajectory = torch.cat([trajectory, full[(full[:, :2].abs() < 0.1).all(1) & (full[:, 2].abs() < 0.35)]])
+    return trajectory[:, draws.axis_order()]

@@ -1,0 +1,127 @@
+"""The training loop."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from wcrr.hardware import cpu_threads
+from wcrr.priors.weights import Weights
+from wcrr.priors.weights_file import load_weights
+from wcrr.progress import progress
+from wcrr.training.bilevel import image_loss, restore, surrogate_loss
+from wcrr.training.checkpoint import Position, load_checkpoint, save_checkpoint
+from wcrr.training.draws import Draws
+from wcrr.training.model import Trainable, random_weights
+from wcrr.training.optimiser import EigenBelief
+from wcrr.training.patches import draw_patch
+from wcrr.training.recipe import Phase, Recipe
+from wcrr.training.tasks import Denoising, Reconstruction, Task
+from wcrr.training.volumes import TrainingVolume, load_volumes
+
+log = logging.getLogger(__name__)
+
+WARM_UP, PENALTY_EVERY, SAVE_EVERY = 20, 5, 20
+"""In steps."""
+OUTLIER = 3.0
+"""A patch's gradient is cut to this many times the usual length, since a nearly singular Hessian inflates it."""
+
+
+class Trainer:
+    """A run that continues from `checkpoint` if that exists."""
+
+    def __init__(self, recipe: Recipe, checkpoint: Path, device: torch.device) -> None:
+        self.recipe, self._checkpoint, self._device = recipe, checkpoint, device
+        self.volumes = load_volumes(recipe.data)
+        self._held_out = load_volumes(recipe.validation_data) if recipe.validation_data else self.volumes
+        self._model = Trainable((load_weights(recipe.start) if recipe.start else random_weights(recipe)).to(device))
+        self._parameters: dict[str, Tensor] = dict(self._model.named_parameters())
+        self._begin_phase()
+        self.position = Position()
+        if checkpoint.exists():
+            self.position, saved = load_checkpoint(checkpoint, recipe)
+            for name, tensor in self._state().items():
+                tensor.copy_(saved[name])
+            log.info("Resuming after step %d of phase %d", self.position.step, self.position.phase + 1)
+
+    @torch.no_grad()
+    def weights(self) -> Weights:
+        return self._model(norm_grid=96)
+
+    def run(self) -> Iterator[Position]:
+        """Train to the end of the recipe. Yields after each validation."""
+        position = self.position
+        with _one_core_each() as pool:
+            for index, phase in list(enumerate(self.recipe.phases))[position.phase :]:
+                if index > position.phase:
+                    position.phase, position.step = index, 0
+                    self._begin_phase()
+                for step in progress(range(position.step + 1, phase.steps + 1), phase.task):
+                    began = time.perf_counter()
+                    self._step(phase, step, pool)
+                    validating = step % self.recipe.validate_every == 0 or step == phase.steps
+                    if validating:
+                        position.curve.append({"phase": index + 1, "step": step, "psnr": self._validate(phase, pool)})
+                    position.step, position.seconds = step, position.seconds + time.perf_counter() - began
+                    if validating or step % SAVE_EVERY == 0:
+                        save_checkpoint(self._checkpoint, self.recipe, position, self._state())
+                    if validating:
+                        yield position
+
+    def _begin_phase(self) -> None:
+        self._optimiser = EigenBelief(self._parameters)
+        self._usual_length = torch.zeros((), device=self._device)
+
+    def _state(self) -> dict[str, Tensor]:
+        parameters = {name: parameter.detach() for name, parameter in self._parameters.items()}
+        return parameters | self._optimiser.state | {"usual_length": self._usual_length}
+
+    def _step(self, phase: Phase, step: int, pool: Callable[..., Iterator]) -> None:
+        total = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
+        for gradient in list(pool(partial(self._gradient, phase, step), range(phase.batch))):
+            length = torch.stack([part.norm() for part in gradient]).norm()
+            if not 0 < length < torch.inf:
+                continue
+            allowed = min(length, OUTLIER * self._usual_length) if self._usual_length else length
+            self._usual_length.lerp_(allowed, 0.05 if self._usual_length else 1.0)
+            for name, part in zip(total, gradient, strict=True):
+                total[name] += part * allowed / length
+        schedule = min(step / WARM_UP, 1) * (1 - (step - 1) / phase.steps)
+        self._optimiser.step(total, phase.learning_rate * schedule, step)
+
+    def _gradient(self, phase: Phase, step: int, member: int) -> tuple[Tensor, ...]:
+        task = self._draw_task(self.volumes, phase, Draws(self.recipe.seed, self.position.phase, step, member))
+        loss = surrogate_loss(task, self._model(), phase, 0 if step % PENALTY_EVERY else phase.hessian_penalty)
+        return torch.autograd.grad(loss, list(self._parameters.values()), materialize_grads=True)
+
+    def _validate(self, phase: Phase, pool: Callable[..., Iterator]) -> float:
+        @torch.no_grad()
+        def psnr(member: int) -> float:
+            task = self._draw_task(self._held_out, phase, Draws("validation", member))
+            return -float(image_loss(restore(task, self._model(), phase).image, task.truth, "psnr"))
+
+        return round(sum(pool(psnr, range(self.recipe.validation_patches))) / self.recipe.validation_patches, 3)
+
+    def _draw_task(self, volumes: Sequence[TrainingVolume], phase: Phase, draws: Draws) -> Task:
+        truth = draw_patch(volumes, phase.patch, self.recipe.voxel_mm, draws).to(self._device)
+        if phase.task == "reconstruction":
+            return Reconstruction.draw(truth, draws)
+        return Denoising.draw(truth, self._model.start.knots, draws)
+
+
+@contextmanager
+def _one_core_each() -> Iterator[Callable[..., Iterator]]:
+    """A parallel `map`. Patches are too small to share out, so each core takes its own."""
+    threads = cpu_threads()
+    torch.set_num_threads(1)
+    try:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            yield pool.map
+    finally:
+        torch.set_num_threads(threads)
