@@ -138,6 +138,14 @@ def test_a_separate_acs_lands_on_the_imaging_grid(space, k, first):
         assert_samples_of(scan.calibration)
 
 
+def test_cartesian_lines_for_calibration_and_imaging_among_shots():
+    acs = lines(CENTRE, flags=Flag.CALIBRATION_AND_IMAGING)
+    scan = only_scan(acs + shots(), header(encoding(step_1=(142, 0), step_2=(0, 0))))
+    assert len(scan.kspace.readout) == (30 + 143) * 15
+    assert_samples_of(scan.kspace)
+    assert_samples_of(scan.calibration)
+
+
 def test_an_acs_with_a_trajectory_shares_the_unit_of_the_shots():
     k = CENTRE.reshape(-1, 15, 3) * [0.3, 1, 1]
     acs = shots(k, sent=k * 2 * np.pi, flags=Flag.CALIBRATION)

@@ -98,8 +98,6 @@ class Whiten(Gadget):
                 "whitened here, and their noise level is estimated.",
                 self._header.noise_dependency,
             )
-        else:
-            log.info("There is no noise scan, so the noise level is estimated from the data")
 
 
 def _at_dwell(noise: Readout, dwell: float) -> NDArray[np.complex64]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from wcrr.mrd.header import Encoding, Limit
 from wcrr.mrd.readouts import Flag, Readout
-from wcrr.mrd.roles import ANY_CALIBRATION, is_imaging, kept_samples
+from wcrr.mrd.roles import ANY_CALIBRATION, kept_samples
 
 Z, Y = 0, 1
 COUNTERS = ("kspace_encode_step_2", "kspace_encode_step_1")
@@ -26,7 +26,7 @@ def encoded_positions(readouts: list[Readout], encoding: Encoding, axis: int) ->
     limit = encoding.limits.get(LIMITS[axis])
     # Writers that do not know the centre leave it at 0.
     centre = limit.centre if limit and (limit.centre or limit.count == 1) else size // 2
-    if not any(map(is_imaging, readouts)):
+    if all(readout.has(ANY_CALIBRATION) for readout in readouts):
         centre = _calibration_centre(readouts, steps, centre)
     return (steps - centre) / size * (size > 1)
 
@@ -57,7 +57,7 @@ def _stride(steps: NDArray[np.int64]) -> int:
 
 
 def _calibration_centre(readouts: list[Readout], steps: NDArray[np.int64], announced: int) -> int:
-    """A separate ACS is numbered around the announced centre, or from 0. Where that matters, the signal decides."""
+    """An ACS is numbered around the announced centre, or from 0. Where that matters, the signal decides."""
     middle = int(steps.min() + steps.max() + 1) // 2
     if abs(middle - announced) <= 1:
         return announced

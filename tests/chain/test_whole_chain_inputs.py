@@ -1,0 +1,84 @@
+"""Odd inputs through every gadget, where the tests of the buffer stop at a least-squares solve."""
+
+import numpy as np
+import pytest
+
+from scanner import FOV, encoding, ended, grid, header, lines, noise, phantom, shots, wobbly_shots
+from wcrr.chain.building import build_chain
+from wcrr.chain.configuration import load_configuration
+from wcrr.chain.running import reconstruct_stream
+from wcrr.errors import WcrrError
+from wcrr.mrd.files import open_raw
+
+BRIGHTNESS = np.sqrt(1 + 0.5**2 + 0.8**2)
+"""The root sum of squares of the coils' gains."""
+
+
+def finals(xml, items, config="grappa_dcp.xml"):
+    images = reconstruct_stream(build_chain(load_configuration(config)), xml, items)
+    return [image for image in images if image.head["image_series_index"] == 1]
+
+
+def pixels(readouts, config="grappa_dcp.xml", **space):
+    [image] = finals(header(encoding(**space)).xml, ended(readouts), config)
+    return image.data[0]
+
+
+def test_the_gain_of_the_data_is_the_gain_of_the_image():
+    plain, *scaled = (
+        pixels([noise(mixing=0.3 * gain * np.eye(3)), *shots(image=phantom() * gain)], "wcrr.xml") / gain
+        for gain in (1, 1e-8, 1e6)
+    )
+    np.testing.assert_allclose(scaled, [plain, plain], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("readouts", "space"),
+    [
+        (shots(), {}),
+        (shots() + shots(), {}),
+        (shots(wobbly_shots((30, 13, 11))), {}),
+        (shots(wobbly_shots((18, 16, 12))), {"matrix": (18, 16, 12)}),
+        (lines(grid((30, 13, 11))), {"matrix": (30, 13, 11), "fov": (300, *FOV[1:]), "trajectory": "cartesian"}),
+    ],
+    ids=["plain", "twice", "oversampled", "larger matrix", "cartesian"],
+)
+def test_sampling_does_not_change_the_brightness(readouts, space):
+    image = pixels(readouts, **space)
+    assert np.median(image[image > BRIGHTNESS / 2]) == pytest.approx(BRIGHTNESS, rel=0.05)
+
+
+def from_file(path):
+    with open_raw(path) as raw:
+        return finals(raw.header_xml, raw)
+
+
+@pytest.mark.parametrize(
+    ("name", "contrasts", "matrix", "fov", "warning"),
+    [
+        ("siemens_fieldmap_20ch.h5", [0, 1], (64, 64, 1), 220, "noise measurement"),
+        ("bonn_jemris_spiral_signals.h5", [0], (220, 220, 1), 220, ""),
+        ("koma_signal.mrd", [0], (102, 102, 1), 232.3, "metres"),
+        ("koma_old_signal.mrd", [0], (128, 128, 64), 202.75, "reaches only 0.099 along kx"),
+    ],
+)
+def test_files_that_other_tools_wrote(shared, caplog, name, contrasts, matrix, fov, warning):
+    images = from_file(shared / "data/mrd" / name)
+    assert [image.head["contrast"] for image in images] == contrasts
+    for image in images:
+        assert (tuple(image.head["matrix_size"]), "incomplete" in image.attributes) == (matrix, False)
+        assert image.head["field_of_view"][0] == pytest.approx(fov, abs=0.01)
+        assert image.data.any()
+    assert warning in caplog.text
+
+
+def test_a_protocol_file_holds_no_signal(shared):
+    with pytest.raises(WcrrError, match="holds no signal"):
+        from_file(shared / "data/mrd/bonn_spiral_7T_protocol.h5")
+
+
+@pytest.mark.parametrize(("name", "reference"), [("xenon_lung_radial", "gridded"), ("flash_brain_r3", "truth")])
+def test_measured_scans_match_their_references(shared, name, reference):
+    [image] = from_file(shared / f"data/measured/{name}.h5")
+    expected = np.abs(np.load(shared / f"data/measured/{name}.{reference}.npy"))
+    assert np.corrcoef(image.data.ravel(), expected.ravel())[0, 1] > 0.9
