@@ -1,7 +1,6 @@
 """The centre of k-space on a small Cartesian grid, fitted to whatever samples lie there."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor

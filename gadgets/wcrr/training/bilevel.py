@@ -12,6 +12,7 @@ from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.solvers.common import LinearMap, settle, unchanged
 from wcrr.solvers.minres import minres
+from wcrr.training.patches import FADE
 from wcrr.training.recipe import Phase
 from wcrr.training.tasks import Task
 
@@ -23,8 +24,10 @@ AIR_WEIGHT, PHASE_WEIGHT = 0.2, 0.15
 def image_loss(image: Tensor, truth: Tensor, kind: str) -> Tensor:
     """`mse` is the paper's. `psnr` is minus the PSNR in dB, mostly of the magnitude in tissue.
 
-    The logarithm makes every noise level count alike.
+    The logarithm makes every noise level count alike. The faded faces of a patch are no anatomy, and do not count.
     """
+    inside = (slice(FADE, -FADE),) * 3
+    image, truth = image[inside], truth[inside]
     squared = torch.view_as_real(image - truth).square().sum(-1)
     if kind == "mse":
         return squared.mean()
