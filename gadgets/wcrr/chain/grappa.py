@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from wcrr.chain.gadget import setting
 from wcrr.chain.items import Facts, Scan
-from wcrr.chain.scan_gadget import ScanGadget
+from wcrr.chain.scan_gadget import ScanGadget, require
 from wcrr.errors import WcrrError
 from wcrr.mri.grappa_dcp import Completion, central_coverage, compensated_adjoint, complete_lattice
 from wcrr.mri.kspace import Shape
@@ -27,13 +27,9 @@ class Grappa(ScanGadget):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (1 <= self.kernel_points <= 9 and 2 <= self.kernel_lines <= 6):
-            raise WcrrError(
-                f"The GRAPPA kernel has {self.kernel_points} points and {self.kernel_lines} lines. "
-                "Set grappa.kernel_points from 1 to 9 and grappa.kernel_lines from 2 to 6."
-            )
-        if not 0 < self.regularization < math.inf:
-            raise WcrrError(f"grappa.regularization is {self.regularization}. Set it above 0, for example to 1e-4.")
+        require(1 <= self.kernel_points <= 9, "grappa.kernel_points", self.kernel_points, "from 1 to 9")
+        require(2 <= self.kernel_lines <= 6, "grappa.kernel_lines", self.kernel_lines, "from 2 to 6")
+        require(0 < self.regularization < math.inf, "grappa.regularization", self.regularization, "above 0")
 
     def process_scan(self, scan: Scan) -> Iterator[object]:
         if scan.maps is None:

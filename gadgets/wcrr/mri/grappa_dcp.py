@@ -16,6 +16,9 @@ from wcrr.mri.nufft import plan_nufft
 from wcrr.mri.runs import across, find_runs
 from wcrr.progress import progress
 
+STRAIGHT_SHARE = 0.05
+"""With less of the samples in runs, the runs are chance tangents, as spirals have."""
+
 
 @dataclass(frozen=True)
 class Completion:
@@ -35,7 +38,7 @@ def complete_lattice(
     runs = find_runs(kspace, shape)
     first, second = across(runs.axis)
     lattice = infer_lattice(runs.lines, (shape[first], shape[second]))
-    if lattice is None:
+    if lattice is None or len(runs.members) < STRAIGHT_SHARE * len(kspace.readout):
         return Completion(kspace)
     lines = grid_runs(kspace, shape, runs)
     measured = lines.kspace()

@@ -14,6 +14,8 @@ from torch import Tensor
 from wcrr.mri.kspace import Shape
 
 GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+SPIRAL_CORE = 8
+"""Grid steps across."""
 
 
 def acs_shape(shape: Shape) -> Shape:
@@ -64,12 +66,13 @@ def radial(shape: Shape, acceleration: float = 4) -> Tensor:
 
 
 def stack_of_spirals(shape: Shape, acceleration: float = 8) -> Tensor:
-    """Spirals that are dense at the centre, in every kz plane, turned by the golden angle from plane to plane."""
-    arms = max(1, round(shape[1] / acceleration))
-    time = torch.linspace(0, 1, 3 * max(shape[1:]))
-    radius = (0.5 - 0.5 / max(shape[1:])) * time
+    """Spirals in every kz plane, turned by the golden angle from plane to plane, with a fully sampled core."""
+    arms, size = max(1, round(shape[1] / acceleration)), max(shape[1:])
+    radius = torch.linspace(0, 0.5 - 0.5 / size, 3 * size)
+    beyond_core = (2 * radius - SPIRAL_CORE / size).clamp(min=0)
+    gap_between_arms = 0.9 + 0.4 * acceleration * beyond_core
     planes = _centred(shape[0]).repeat_interleave(arms)[:, None]
-    turns = torch.arange(arms).repeat(shape[0])[:, None] / arms + 2.5 * time.add(0.01).sqrt()
+    turns = (torch.arange(arms).repeat(shape[0])[:, None] + (size * radius[1] / gap_between_arms).cumsum(0)) / arms
     spiral = torch.polar(radius, 2 * math.pi * turns + GOLDEN_ANGLE * planes)
     return torch.stack([(planes / shape[0]).expand_as(turns), spiral.imag, spiral.real], 2)
 
