@@ -17,7 +17,7 @@ def with_current_reference(page: str) -> str:
 
 def _section(name: str) -> str:
     gadget = shipped_gadget(name)
-    summary = (inspect.getdoc(inspect.getmodule(gadget)) or "").partition("\n\n")[0]
+    summary = (inspect.getdoc(gadget) or "").partition("\n\n")[0]
     rows = [
         f"| `{key}` | {it.describe()} | `{as_text(it.default)}` | {' '.join(it.help.replace('|', '&#124;').split())} |"
         for key, it in declared_properties(gadget).items()

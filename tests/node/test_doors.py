@@ -1,0 +1,207 @@
+"""The commands, and the real chain through every door."""
+
+import re
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import pytest
+
+from probes import HEADER, readouts, stacked
+from simulated import simulated
+from sockets import decoded, encoded, exchange
+from wcrr.chain.catalogue import known_configurations
+from wcrr.cli import main as command_line
+from wcrr.mrd.files import open_raw, write_raw
+from wcrr.mrd.image_files import read_images
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText
+from wcrr.simulation.export import write_simulation
+
+NODE_PART = "stream/external/configuration"
+QUICK = {"maps.acs": "8", "maps.kernel": "3", "wcrr.iterations": "3"}
+
+
+def wcrr(*arguments):
+    return command_line.main(list(map(str, arguments)))
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    path = tmp_path_factory.mktemp("scan") / "scan.h5"
+    write_simulation(path, simulated(shape=(17, 19, 21), coils=4), (170.0, 190.0, 210.0))
+    return path
+
+
+@pytest.fixture(scope="module")
+def config(scan):
+    """The default configuration, cut short."""
+    tree = ElementTree.parse(known_configurations()["wcrr.xml"])
+    for name, value in QUICK.items():
+        ElementTree.SubElement(tree.find(NODE_PART), "property", name=name, value=value)
+    tree.write(scan.with_name("quick.xml"))
+    return scan.with_name("quick.xml")
+
+
+@pytest.fixture(scope="module")
+def expected(scan, config):
+    assert wcrr("recon", scan, "-o", scan.with_name("recon.h5"), "-c", config) == 0
+    images = read_images(scan.with_name("recon.h5"))
+    assert images[0].attributes["method"][0].lower() == "wcrr"
+    return images
+
+
+@pytest.fixture(scope="module")
+def from_gadgetron(scan, config):
+    """The bytes that Gadgetron sends to the external node."""
+    part = ElementTree.parse(config).find(NODE_PART)
+    with open_raw(scan) as raw:
+        return encoded(ConfigText(ElementTree.tostring(part)), HeaderText(raw.header_xml), *raw, Close())
+
+
+@pytest.fixture
+def small(tmp_path):
+    write_raw(tmp_path / "small.h5", HEADER, readouts())
+    return tmp_path / "small.h5"
+
+
+def assert_same(images, expected):
+    for image, wanted in zip(sorted(images, key=lambda it: it.head["image_series_index"]), expected, strict=True):
+        np.testing.assert_allclose(image.data, wanted.data, rtol=0, atol=1e-4 * wanted.data.max())
+        assert image.head.tobytes()[:194] == wanted.head.tobytes()[:194]
+        assert image.attributes.keys() == wanted.attributes.keys()
+
+
+def test_send_with_a_local_configuration(port, scan, config, expected, tmp_path):
+    assert wcrr("send", "-f", scan, "-o", tmp_path / "out.h5", "-p", port, "-C", config, "-G", "mine") == 0
+    assert_same(read_images(tmp_path / "out.h5", "mine"), expected)
+
+
+def test_connect(port, from_gadgetron, expected):
+    assert_same(exchange(port, from_gadgetron), expected)
+
+
+def test_execute(from_gadgetron, expected):
+    with socket.create_server(("127.0.0.1", 0)) as gadgetron:
+        gadgetron.settimeout(120)
+        command = [sys.executable, "-m", "gadgetron", str(gadgetron.getsockname()[1]), "wcrr", "handle"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+            with gadgetron.accept()[0] as connection, connection.makefile("rb") as replies:
+                connection.sendall(from_gadgetron)
+                assert_same(decoded(replies.read()), expected)
+            assert child.stdout.read() == b""
+    assert child.returncode == 0
+
+
+def test_serve_and_send_by_name(scan, expected, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "wcrr",
+        "serve",
+        "--port",
+        "0",
+        *(f"--set={key}={value}" for key, value in QUICK.items()),
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            port = next(found[1] for line in server.stderr if (found := re.search(r"on 127.0.0.1:(\d+)", line)))
+            assert wcrr("send", "-f", scan, "-o", tmp_path / "out.h5", "-p", port) == 0
+        finally:
+            server.terminate()
+    assert_same(read_images(tmp_path / "out.h5"), expected)
+
+
+def test_an_impossible_size_is_refused_before_any_data(port):
+    header = HEADER.replace(b">8<", b">2048<").replace(
+        b"<encoding>",
+        b"<acquisitionSystemInformation><receiverChannels>1024</receiverChannels></acquisitionSystemInformation><encoding>",
+    )
+    (failure,) = exchange(port, ConfigName("wcrr.xml"), HeaderText(header))
+    assert re.search(r"ERROR.*\d GB.*\d GB", failure.text)
+
+
+def test_send_fails_when_the_server_does_and_keeps_the_images(port, small, tmp_path, capsys):
+    assert wcrr("send", "-f", small, "-o", tmp_path / "out.h5", "-p", port, "-c", "broken") == 1
+    assert "error: The server reports: The gadget Broken failed" in capsys.readouterr().err
+    np.testing.assert_array_equal(read_images(tmp_path / "out.h5")[0].data, stacked(readouts()))
+
+
+def test_send_does_not_pass_a_damaged_file_off_as_complete(port, small, tmp_path, capsys):
+    with h5py.File(small, "r+") as file:
+        file["dataset/data"].resize(5, axis=0)
+        last = file["dataset/data"][3]
+        last["head"]["number_of_samples"] = 99
+        file["dataset/data"][4] = last
+    assert wcrr("send", "-f", small, "-o", tmp_path / "out.h5", "-p", port, "-c", "echo") == 1
+    assert "error: Record 4" in capsys.readouterr().err
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_send_explains_an_absent_and_a_dying_server(small, tmp_path, capsys):
+    with socket.socket() as server, ThreadPoolExecutor(1) as pool:
+        server.bind(("127.0.0.1", 0))
+        command = ["send", "-f", small, "-o", tmp_path / "out.h5", "-a", "127.0.0.1", "-p", server.getsockname()[1]]
+        assert wcrr(*command) == 1
+        assert "No server answers" in capsys.readouterr().err
+        server.listen()
+        pool.submit(lambda: server.accept()[0].close())
+        assert wcrr(*command) == 1
+        assert "broke off" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("damage", "options", "reason"),
+    [
+        (lambda path: path.unlink(), [], "does not exist"),
+        (lambda path: path.write_bytes(path.read_bytes()[:3000]), [], "truncated"),
+        (lambda path: write_raw(path, b"<ismrmrdHeader/>", readouts()), [], "encoding"),
+        (lambda path: write_raw(path, HEADER, []), [], "no readouts"),
+        (None, ["-c", "wcr.xml"], "Did you mean 'wcrr.xml'"),
+        (None, ["-g", "other"], "Choose with -g: dataset"),
+        (None, ["--set", "images.previw=0"], "Did you mean 'preview'"),
+        (None, ["--weights", "absent.pt"], "absent.pt"),
+        (None, ["--device", "abacus"], "abacus"),
+        (None, ["-c", "broken"], "ZeroDivisionError"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_failed_recon_says_why_once_and_leaves_the_output_alone(site, small, capsys, damage, options, reason):
+    output = small.with_name("out.h5")
+    assert wcrr("recon", small, "-o", output, "-c", "echo") == 0
+    before = output.read_bytes()
+    if damage:
+        damage(small)
+    assert wcrr("recon", small, "-o", output, *options) == 1
+    *log, message = capsys.readouterr().err.splitlines()
+    assert message.startswith("wcrr recon: error: ")
+    assert reason in message
+    assert all(" INFO " in line for line in log)
+    assert output.read_bytes() == before
+
+
+def test_the_output_is_checked_before_the_work(site, small, capsys):
+    assert wcrr("recon", small, "-o", small / "out.h5", "-c", "broken") == 1
+    assert "folder of the output" in capsys.readouterr().err
+
+
+def test_verbose_shows_the_traceback(site, small, capsys):
+    assert wcrr("--verbose", "recon", small, "-o", small.with_name("out.h5"), "-c", "broken") == 1
+    assert 'raise ZeroDivisionError("on purpose")' in capsys.readouterr().err
+
+
+def test_serve_refuses_a_busy_port_and_a_bad_setting(port, capsys):
+    assert wcrr("serve", "--port", port) == 1
+    assert "cannot listen" in capsys.readouterr().err
+    assert wcrr("serve", "--port", port, "--set", "wcr.iterations=1") == 1
+    assert "Did you mean 'wcrr'" in capsys.readouterr().err
+
+
+def test_help_and_the_first_steps_of_a_session_do_not_wait_for_torch():
+    code = (
+        "import sys, wcrr.cli.main as m, wcrr.node.client; m._parser(); wcrr.handle; sys.exit('torch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
