@@ -1,8 +1,17 @@
 """The device and the cores that the numerics run on."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from wcrr.errors import WcrrError
+
+T = TypeVar("T")
 
 
 def choose_device(name: str) -> torch.device:
@@ -25,3 +34,20 @@ def choose_device(name: str) -> torch.device:
 def cpu_threads() -> int:
     """Every CPU library follows torch's setting, so OMP_NUM_THREADS limits them all."""
     return torch.get_num_threads()
+
+
+def even_shares(work: int | NDArray[np.integer], least: int = 1) -> list[tuple[int, int]]:
+    """A range (first, last) per thread, over `work` equal items or over items with these costs; `least` items each."""
+    items = work if isinstance(work, int) else len(work)
+    count = max(1, min(cpu_threads(), items // least))
+    if isinstance(work, int):
+        return list(pairwise(items * n // count for n in range(count + 1)))
+    inner = np.searchsorted(work.cumsum(), work.sum() * np.arange(1, count) / count)
+    return list(pairwise([0, *inner.tolist(), items]))
+
+
+def in_parallel(kernel: Callable[..., T], shares: list[tuple[int, int]], *arguments: object) -> list[T]:
+    """kernel(first, last, *arguments) for each share. Plain threads, since numba's pool clashes with torch's."""
+    with ThreadPoolExecutor(len(shares)) as pool:
+        others = [pool.submit(kernel, *share, *arguments) for share in shares[1:]]
+        return [kernel(*shares[0], *arguments), *(other.result() for other in others)]

@@ -31,7 +31,7 @@ def test_the_kernel_matches_plain_torch(shape, widths):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_slabs_join_without_a_seam(monkeypatch, threads):
-    monkeypatch.setattr("wcrr.priors.fast.cpu_threads", lambda: threads)
+    monkeypatch.setattr("wcrr.hardware.cpu_threads", lambda: threads)
     ridges, image, direction = random_ridges(), random_complex(23, 9, 11), random_complex(23, 9, 11)
     fast = CpuRidges(ridges, image.shape)
     assert fast.evaluate(image)[0] == pytest.approx(float(ridges.value(image)), rel=1e-4)

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from wcrr.methods.energy import Energy
 from wcrr.methods.strength import LEVEL, automatic_strength, signal_level
-from wcrr.mri.encoding import DataTerm, Encoding
+from wcrr.mri.encoding import DataTerm, plan_encoding
 from wcrr.mri.kspace import KSpace
-from wcrr.mri.nufft import plan_nufft
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
@@ -47,7 +46,7 @@ class WcrrProblem:
         self._gain = LEVEL / (signal_level(start) or LEVEL)
         self._start, self._weights, self._density_cap = start, weights.to(start.device), density_cap
         self._sampling = Sampling.of(kspace.trajectory, (depth, rows, columns))
-        encoding = Encoding(plan_nufft(kspace.trajectory, (depth, rows, columns)), maps)
+        encoding = plan_encoding(kspace.trajectory, maps)
         self._data = DataTerm(encoding, kspace.samples * self._gain, self._sampling.weights(density_cap))
 
     def automatic_strength(self, noise_std: float) -> Strength:

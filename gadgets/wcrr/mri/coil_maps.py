@@ -15,11 +15,11 @@ from wcrr.mri.resampling import upsample
 
 log = logging.getLogger(__name__)
 
-SMALLEST_ACS = 5
-"""Grid points a side."""
-CERTAIN = 0.1
-"""The mean relative error up to which a block counts as fully sampled."""
-GROWTH = 1.4
+SMALLEST_ACS, AMPLE_ACS = 6, 16
+"""Grid points a side. A block between the two is grown."""
+CERTAIN, USABLE = 0.1, 0.3
+"""The mean relative errors up to which a block counts as fully sampled, and as good enough to grow from."""
+GROWTH, GROWTH_KERNEL, GROWTH_THRESHOLD = 1.4, 4, 0.02
 MOST_UNKNOWNS = 1750
 """Coils times taps of the automatic kernel. The eigendecomposition takes the cube of it."""
 
@@ -42,24 +42,24 @@ def estimate_maps(
     if acs.coils == 1:
         return _full_size(low_resolution(crop_or_pad(spectrum, _cube(size, shape)), centre.grid), shape)
 
-    def calibrate(side: int, width: int) -> tuple[Tensor, Tensor]:
+    def calibrate(side: int, width: int, threshold: float) -> tuple[Tensor, Tensor]:
         block = crop_or_pad(spectrum, _cube(side, shape))
         taps = _cube(min(width, side // 3 + 1), tuple(n // 2 + 1 for n in shape))
         return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), centre.grid)
 
     side = _fully_sampled(centre.uncertainty(), size, shape)
-    if side < size:
-        log.info("The centre is fully sampled over %d grid points; SENSE fills it in up to %d.", side, size)
-    while side < size:
-        spectrum = centre.fit(calibrate(side, _automatic_kernel(acs.coils, shape) - 1)[0])
-        side = min(size, math.ceil(side * GROWTH))
-    maps, eigenvalue = calibrate(size, kernel or _automatic_kernel(acs.coils, shape))
+    if side < min(size, AMPLE_ACS):
+        log.info("The centre is well sampled over only %d grid points; SENSE fills it in up to %d.", side, size)
+        while side < size:
+            spectrum = centre.fit(calibrate(side, GROWTH_KERNEL, GROWTH_THRESHOLD)[0])
+            side = min(size, math.ceil(side * GROWTH))
+    maps, eigenvalue = calibrate(side, kernel or _automatic_kernel(acs.coils, shape), threshold)
     return _full_size(maps, shape).mul_(upsample(eigenvalue, shape) >= crop) if crop else _full_size(maps, shape)
 
 
 def _fully_sampled(uncertainty: Tensor, size: int, shape: Shape) -> int:
     for side in range(size, SMALLEST_ACS - 1, -1):
-        if crop_or_pad(uncertainty, _cube(side, shape)).mean() < CERTAIN:
+        if crop_or_pad(uncertainty, _cube(side, shape)).mean() < (CERTAIN if side > SMALLEST_ACS else USABLE):
             return side
     raise WcrrError(
         f"Coil maps need {SMALLEST_ACS} fully sampled grid points across the centre of k-space, and this scan has "

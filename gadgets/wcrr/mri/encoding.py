@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wcrr.mri.nufft import Nufft
+from wcrr.mri.cpu.encoding import CpuEncoding
+from wcrr.mri.nufft import Nufft, plan_nufft
 
 BATCH_VOXELS = 2**21
 """Coils go through the NUFFT together up to this many voxels: small images save calls, large ones save memory."""
@@ -38,11 +39,19 @@ class Encoding:
         return (slice(first, first + size) for first in range(0, len(self.maps), size))
 
 
+def plan_encoding(trajectory: Tensor, maps: Tensor) -> Encoding | CpuEncoding:
+    """The fastest encoding for `trajectory`, (sample, 3) in cycles per voxel, and `maps`, (coil, z, y, x)."""
+    coils, depth, rows, columns = maps.shape
+    if maps.device.type == "cpu" and coils > 1 and min(depth, rows, columns) > 1:
+        return CpuEncoding(trajectory, maps)
+    return Encoding(plan_nufft(trajectory, (depth, rows, columns)), maps)
+
+
 @dataclass(frozen=True)
 class DataTerm:
     """Half the sum of weights |A x - samples|^2."""
 
-    encoding: Encoding
+    encoding: Encoding | CpuEncoding
     samples: Tensor
     """(coil, sample) complex64."""
     weights: Tensor

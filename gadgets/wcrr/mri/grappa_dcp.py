@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from wcrr.mri.density import pipe_weights
+from wcrr.mri.encoding import plan_encoding
 from wcrr.mri.grappa import calibrate, fill
 from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.lattice import Lattice, infer_lattice
 from wcrr.mri.lines import grid_runs
-from wcrr.mri.nufft import plan_nufft
 from wcrr.mri.runs import across, find_runs
-from wcrr.progress import progress
 
 STRAIGHT_SHARE = 0.05
 """With less of the samples in runs, the runs are chance tangents, as spirals have."""
@@ -51,14 +50,10 @@ def complete_lattice(
 
 
 def compensated_adjoint(kspace: KSpace, maps: Tensor) -> Tensor:
-    """(z, y, x): the adjoint with Pipe's weights, combined with `maps`, (coil, z, y, x). One coil at a time."""
+    """(z, y, x): the adjoint with Pipe's weights, combined with `maps`, (coil, z, y, x)."""
     _, z, y, x = maps.shape
     weights = pipe_weights(kspace.trajectory, (z, y, x))
-    nufft = plan_nufft(kspace.trajectory, (z, y, x))
-    image = torch.zeros_like(maps[0])
-    for coil in progress(range(kspace.coils), "DCp"):
-        image.addcmul_(maps[coil].conj(), nufft.adjoint(kspace.samples[coil] * weights))
-    return image
+    return plan_encoding(kspace.trajectory, maps).adjoint(kspace.samples * weights)
 
 
 def central_coverage(kspace: KSpace, shape: Shape) -> float:

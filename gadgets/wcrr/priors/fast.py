@@ -1,14 +1,12 @@
 """The regulariser on its fastest path: the numba kernel on all cores of a CPU, plain torch on other devices."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wcrr.hardware import cpu_threads
+from wcrr.hardware import even_shares, in_parallel
 from wcrr.priors import sweep as kernel
 from wcrr.priors.ridges import QUARTER_TURNS, Layers, Ridges
 
@@ -42,16 +40,8 @@ class CpuRidges:
             raise ValueError(f"expected complex64 of shape {self._shape}, found {image.dtype} of {tuple(image.shape)}")
         source = torch.view_as_real(image.resolve_conj().contiguous()).numpy()
         result = np.zeros(source.shape, np.float32)
-
-        def sweep_slab(planes: tuple[int, int]) -> np.ndarray:
-            return kernel.sweep(source, self._weights, self._widths, *self._potential, mode, curvature, *planes, result)
-
-        count = max(1, min(cpu_threads(), len(image) // THINNEST_SLAB))
-        slabs = list(pairwise(len(image) * n // count for n in range(count + 1)))
-        # Plain threads, since numba's own pool clashes with torch's and with concurrent sessions.
-        with ThreadPoolExecutor(count) as pool:
-            others = pool.map(sweep_slab, slabs[1:])
-            totals = sweep_slab(slabs[0]) + sum(others)
+        arguments = source, self._weights, self._widths, *self._potential, mode, curvature, result
+        totals = sum(in_parallel(kernel.sweep, even_shares(len(image), THINNEST_SLAB), *arguments))
         value = float((totals / self._alpha**2).sum()) / len(QUARTER_TURNS)
         return value, torch.view_as_complex(torch.from_numpy(result))
 

@@ -5,9 +5,9 @@ flattened, with one zero between its rows and a margin of zeros around it: every
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from wcrr.compilation import compiled
 from wcrr.priors.simd import BLOCK, LANES, correlate_block
 
 Floats = NDArray[np.float32]
@@ -19,8 +19,6 @@ GRADIENT, GRADIENT_AND_CURVATURE, HESSIAN = range(3)
 TAPS = 27
 GROUP = 4
 """Output channels computed together. Widths that are no multiple of it go in pairs."""
-
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
 @compiled
@@ -93,6 +91,8 @@ def _multiply(feature: Floats, factor: Floats) -> None:
 
 @compiled
 def sweep(
+    first: int,
+    last: int,
     image: Floats,
     weights: Floats,
     widths: Integers,
@@ -100,8 +100,6 @@ def sweep(
     gamma: Floats,
     mode: int,
     curvature: Floats,
-    first: int,
-    last: int,
     result: Floats,
 ) -> NDArray[np.float64]:
     """Add the cascade's output to the planes first .. last - 1 of `result`; return their sum of phi per filter.

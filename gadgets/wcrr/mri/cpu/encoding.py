@@ -1,0 +1,98 @@
+"""`Encoding` for the CPU.
+
+Written by hand because the libraries take one coil at a time. Four coils share every index, weight and twiddle,
+the maps are applied while a plane is in the cache, and one grid serves all iterations: several times faster.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from wcrr.compilation import compiled
+from wcrr.hardware import even_shares, in_parallel
+from wcrr.mri.cpu.fft import Pass, Quads, plan_passes, transform
+from wcrr.mri.cpu.gridding import OVERSAMPLING, WIDTH, interpolate, plan_stencils, spread
+from wcrr.mri.cpu.quad import COILS
+
+Images = NDArray[np.complex64]
+
+
+class CpuEncoding:
+    """trajectory: (sample, 3) in cycles per voxel. maps: (coil, z, y, x) complex64."""
+
+    def __init__(self, trajectory: Tensor, maps: Tensor) -> None:
+        _, depth, rows, columns = maps.shape
+        self._shape, self._coils = (depth, rows, columns), len(maps)
+        self._groups = [group.numpy() for group in maps.resolve_conj().contiguous().split(COILS)]
+        z, y, x = (next_fast_len(max(WIDTH, math.ceil(OVERSAMPLING * n)), real=True) for n in self._shape)
+        self._grid = _aligned_quads(z * y * x).reshape(z, y, x, COILS)
+        self._out, self._back = zip(*map(plan_passes, self._shape, (z, y, x)), strict=True)
+        self._stencils, self._order, (along_z, along_y, along_x) = plan_stencils(trajectory, self._shape, (z, y, x))
+        self._correction = along_z[:, None, None] * along_y[:, None] * along_x
+        self._unsort = torch.empty_like(self._order).scatter_(0, self._order, torch.arange(len(trajectory)))
+        self._sorted = torch.from_numpy(_aligned_quads(len(trajectory)))
+        self._spread_shares = even_shares(np.bincount((self._stencils.corners[:, 0] + WIDTH // 2) % z, minlength=z) + 1)
+
+    def forward(self, image: Tensor) -> Tensor:
+        """(z, y, x) to (coil, sample)."""
+        source = torch.mul(image, self._correction, out=torch.empty(self._shape, dtype=torch.complex64)).numpy()
+        samples = torch.empty(self._coils, len(self._order), dtype=torch.complex64)
+        for maps, target in zip(self._groups, samples.split(COILS), strict=True):
+            in_parallel(_fill_planes, even_shares(len(source)), self._grid, source, maps, *self._out[1:])
+            in_parallel(_transform_along_z, even_shares(self._grid.shape[1]), self._grid, self._out[0])
+            in_parallel(interpolate, even_shares(len(self._order)), self._grid, self._stencils, self._sorted.numpy())
+            target.copy_(self._sorted.index_select(0, self._unsort).T[: len(maps)])
+        return samples
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """(coil, sample) to (z, y, x): the transpose, between two conjugations."""
+        total = np.zeros(self._shape, np.complex64)
+        for maps, source in zip(self._groups, samples.split(COILS), strict=True):
+            self._sorted.zero_()
+            self._sorted.index_copy_(0, self._unsort, torch.nn.functional.pad(source.T.conj(), (0, COILS - len(maps))))
+            in_parallel(spread, self._spread_shares, self._grid, self._stencils, self._sorted.numpy())
+            in_parallel(_transform_along_z, even_shares(self._grid.shape[1]), self._grid, self._back[0])
+            in_parallel(_drain_planes, even_shares(len(total)), self._grid, total, maps, *self._back[1:])
+        return torch.from_numpy(total).conj_physical_().mul_(self._correction)
+
+
+def _aligned_quads(count: int) -> Quads:
+    """(count, COILS) zeros, none of which straddles a cache line."""
+    spare = np.zeros((count + 2) * COILS, np.complex64)
+    return spare[-(spare.ctypes.data // spare.itemsize) % (2 * COILS) :][: count * COILS].reshape(count, COILS)
+
+
+@compiled
+def _fill_planes(first: int, last: int, grid: Quads, image: Images, maps: Images, along_y: Pass, along_x: Pass) -> None:
+    _, rows, columns, _ = grid.shape
+    for z in range(first, last):
+        for y in range(image.shape[1]):
+            for coil in range(COILS):
+                for x in range(image.shape[2]):
+                    grid[z, y, x, coil] = maps[coil, z, y, x] * image[z, y, x] if coil < len(maps) else np.complex64(0)
+        transform(grid, z * rows * columns, 1, image.shape[1], columns, along_x)
+        transform(grid, z * rows * columns, columns, columns, 1, along_y)
+
+
+@compiled
+def _drain_planes(
+    first: int, last: int, grid: Quads, total: Images, maps: Images, along_y: Pass, along_x: Pass
+) -> None:
+    _, rows, columns, _ = grid.shape
+    for z in range(first, last):
+        transform(grid, z * rows * columns, columns, columns, 1, along_y)
+        transform(grid, z * rows * columns, 1, total.shape[1], columns, along_x)
+        for y in range(total.shape[1]):
+            for coil in range(len(maps)):
+                for x in range(total.shape[2]):
+                    total[z, y, x] += maps[coil, z, y, x] * grid[z, y, x, coil]
+
+
+@compiled
+def _transform_along_z(first: int, last: int, grid: Quads, along_z: Pass) -> None:
+    _, rows, columns, _ = grid.shape
+    transform(grid, first * columns, rows * columns, (last - first) * columns, 1, along_z)
