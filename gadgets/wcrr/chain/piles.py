@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 
 from wcrr.mrd.counters import announced_readouts
 from wcrr.mrd.header import Encoding
-from wcrr.mrd.readouts import Readout
-from wcrr.mrd.roles import ANY_CALIBRATION, LAST_IN_SLICE, is_imaging
+from wcrr.mrd.readouts import Flag, Readout
+from wcrr.mrd.roles import ANY_CALIBRATION, is_imaging
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Pile:
 
         A closing flag counts for more than the header's limits, which need not describe a non-Cartesian scan.
         """
-        if not shots_in_file and (self.ended or self.readouts[-1].has(LAST_IN_SLICE)):
+        if not shots_in_file and (self.ended or self.readouts[-1].has(Flag.LAST_IN_SLICE)):
             return None
         found, expected = len(self.readouts), shots_in_file or announced_readouts(self.readouts, encoding)
         if expected is None:

@@ -7,7 +7,6 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
 
 import wcrr
 from wcrr.errors import WcrrError
@@ -45,8 +44,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"wcrr {wcrr.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        if find_spec(f"wcrr.cli.{name}") is None:
-            continue
         module = import_module(f"wcrr.cli.{name}")
         module.add_arguments(
             commands.add_parser(name, help=module.__doc__, description=module.__doc__, parents=[common])

@@ -4,6 +4,10 @@ import argparse
 from pathlib import Path
 
 
+def add_config_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-c", "--config", default="wcrr.xml", help="a configuration's path or name (default: wcrr.xml)")
+
+
 def add_chain_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",

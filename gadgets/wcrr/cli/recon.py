@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from wcrr.cli.options import add_chain_options, add_file_options, chosen_settings
+from wcrr.cli.options import add_chain_options, add_config_option, add_file_options, chosen_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("filename", type=Path, metavar="IN.h5", help="the raw data")
     add_file_options(parser)
-    parser.add_argument("-c", "--config", default="wcrr.xml", help="a configuration's path or name (default: wcrr.xml)")
+    add_config_option(parser)
     add_chain_options(parser)
 
 

@@ -10,7 +10,7 @@ from wcrr.priors.ridges import QUARTER_TURNS, Ridges
 from wcrr.priors.spectrum import power_spectrum
 from wcrr.solvers.common import LinearMap
 
-STIFF_SHARE = 0.25
+STIFF_SHARE = 0.2
 """About this share of the filters' responses lie in the steep middle of the potential."""
 
 DENSITY_FLOOR = 0.02

@@ -14,6 +14,7 @@ READOUT_HEADER = acquisition_header_dtype
 class Flag(IntFlag):
     """The ISMRMRD flags that the node acts on. Flag number k is bit k - 1."""
 
+    LAST_IN_SLICE = 1 << 7
     NOISE = 1 << 18
     CALIBRATION = 1 << 19
     CALIBRATION_AND_IMAGING = 1 << 20

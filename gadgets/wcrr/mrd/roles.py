@@ -15,7 +15,6 @@ AUXILIARY = (
 """Readouts with one of these flags are no part of the image."""
 
 ANY_CALIBRATION = Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING
-LAST_IN_SLICE = Flag(1 << 7)
 
 
 def is_imaging(readout: Readout) -> bool:

@@ -16,6 +16,12 @@ def to_image(spectrum: Tensor) -> Tensor:
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(spectrum, AXES), dim=AXES, norm="ortho"), AXES)
 
 
+def frequency_radius(shape: Shape) -> Tensor:
+    """(z, y, x): the distance from k = 0 in cycles per voxel, in the order of an uncentred FFT."""
+    z, y, x = (torch.fft.fftfreq(size) ** 2 for size in shape)
+    return (z[:, None, None] + y[:, None] + x).sqrt()
+
+
 def crop_or_pad(array: Tensor, shape: Shape) -> Tensor:
     """(..., z, y, x) cropped or zero-padded to `shape`, with the origin kept at N // 2."""
     margins: list[int] = []

@@ -29,8 +29,11 @@ def import_published(checkpoint: Mapping[str, Tensor]) -> Weights:
 
 
 def _their_norm(layers: Layers) -> Tensor:
-    """Close to the spectral norm, but no bound on it. Their alphas and lambdas were fitted with this number."""
+    """Their alphas and lambdas were fitted with this number, so it must be used, although it is no bound.
+
+    It is blind to the real minus the imaginary part, and the true norm of both checkpoints is about 2.5 times it.
+    """
     impulse = torch.zeros(13, 13, 13, dtype=torch.complex64)
-    impulse[6, 6, 6] = 1 + 1j
+    torch.view_as_real(impulse)[6, 6, 6] = 1
     echo = torch.view_as_real(respond_transposed(layers, respond(layers, impulse)))
     return torch.fft.fftn(echo).abs().max().sqrt()

@@ -11,6 +11,8 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from wcrr.compilation import emit_broadcast, emit_prefetch
+
 
 def _vector_layout() -> tuple[int, int]:
     """Floats per vector, and the vectors per output channel that fit in the registers beside their inputs."""
@@ -49,11 +51,6 @@ def correlate_block(typing_context: Any, outputs: Any, *arguments: Any) -> Any:
             builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{LANES}f32"
         )
 
-        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        prefetch = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag]), "llvm.prefetch.p0"
-        )
-
         def block_at(array: Any, start: Any) -> list[Any]:
             first = builder.gep(array, [builder.add(start, position)])
             return [
@@ -61,19 +58,15 @@ def correlate_block(typing_context: Any, outputs: Any, *arguments: Any) -> Any:
                 for v in range(VECTORS)
             ]
 
-        def broadcast(scalar: Any) -> Any:
-            lane = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
-            return builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), LANES)(None))
-
         sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(VECTORS)] for _ in channels]
         with cgutils.for_range(builder, count) as loop:
             offset = builder.load(builder.gep(offsets, [loop.index]))
             inputs = [builder.load(pointer, align=4) for pointer in block_at(memory, offset)]
             ahead = builder.load(builder.gep(offsets, [builder.add(loop.index, count)]))
-            builder.call(prefetch, [builder.bitcast(block_at(memory, ahead)[0], byte), flag(0), flag(3), flag(1)])
+            emit_prefetch(builder, block_at(memory, ahead)[0])
             row = builder.gep(weights, [builder.add(first_weight, builder.mul(loop.index, count.type(len(channels))))])
             for channel in channels:
-                weight = broadcast(builder.load(builder.gep(row, [count.type(channel)])))
+                weight = emit_broadcast(builder, builder.load(builder.gep(row, [count.type(channel)])), LANES)
                 for total, value in zip(sums[channel], inputs, strict=True):
                     builder.store(builder.call(fused, [weight, value, builder.load(total)]), total)
 

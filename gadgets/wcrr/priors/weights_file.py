@@ -69,7 +69,7 @@ def _is_consistent(weights: Weights) -> bool:
         return False
     widths, knots = weights.widths, len(weights.knots)
     tensors = [*weights.layers, weights.knots, weights.splines, weights.gamma, weights.strength_rule]
-    shapes = [(outputs, inputs, 3, 3, 3) for inputs, outputs in pairwise([2, *widths])]
+    shapes: list[tuple[int, ...]] = [(outputs, inputs, 3, 3, 3) for inputs, outputs in pairwise([2, *widths])]
     shapes += [(knots,), (knots, 2, widths[-1]), (widths[-1],), (2, 3)]
     return (
         [tensor.shape for tensor in tensors] == shapes

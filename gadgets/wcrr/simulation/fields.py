@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from wcrr.mri.fourier import frequency_radius
 from wcrr.mri.kspace import Shape
 
 
@@ -18,8 +19,7 @@ def frequencies(shape: Shape) -> list[Tensor]:
 
 def random_field(shape: Shape, wavelength: float, generator: Generator) -> Tensor:
     """(z, y, x) Gaussian noise of unit variance whose ripples are about `wavelength` voxels long."""
-    z, y, x = frequencies(shape)
-    band = torch.exp(-8 * ((z**2 + y**2 + x**2).sqrt() * wavelength - 1).square())
+    band = torch.exp(-8 * (frequency_radius(shape) * wavelength - 1).square())
     field = torch.fft.ifftn(torch.fft.fftn(torch.randn(shape, generator=generator)) * band).real
     return field / field.square().mean().sqrt()
 

@@ -17,7 +17,8 @@ TYPICAL_NOISE, TYPICAL_COVERAGE = 0.012, 0.2
 def random_weights(recipe: Recipe) -> Weights:
     generator, filters = Draws(recipe.seed, "start").generator, recipe.widths[-1]
     layers = [torch.randn(out, into, 3, 3, 3, generator=generator) for into, out in pairwise([2, *recipe.widths])]
-    knots = torch.linspace(*(math.log(sigma) for sigma in recipe.sigma_range), recipe.knots).exp()
+    lowest, highest = recipe.sigma_range
+    knots = torch.linspace(math.log(lowest), math.log(highest), recipe.knots).exp()
     splines = torch.tensor([0, math.log(4)])[:, None].expand(recipe.knots, 2, filters)
     # The denoiser's own strength: lambda is 1, and sigma is the noise.
     return Weights(layers, knots, splines, torch.full((filters,), 0.8), torch.tensor([[0.0, 0, 0], [0, 1, 0]]))

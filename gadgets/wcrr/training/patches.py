@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from wcrr.methods.strength import LEVEL
-from wcrr.mri.fourier import crop_or_pad, to_image, to_kspace
+from wcrr.mri.fourier import crop_or_pad, frequency_radius, to_image, to_kspace
 from wcrr.training.appearance import vary_appearance
 from wcrr.training.draws import Draws
 from wcrr.training.volumes import TrainingVolume
@@ -54,6 +54,6 @@ def _fade(patch: Tensor) -> Tensor:
 
 def _without_slow_phase(patch: Tensor, bandwidth: float) -> Tensor:
     """The coil maps take up the phase of the low-resolution image. bandwidth: in cycles per voxel."""
-    window = torch.exp(-0.5 * (torch.fft.fftfreq(len(patch)) / bandwidth) ** 2)
-    blurred = torch.fft.ifftn(torch.fft.fftn(patch) * window[:, None, None] * window[:, None] * window)
+    window = torch.exp(-0.5 * (frequency_radius((len(patch),) * 3) / bandwidth) ** 2)
+    blurred = torch.fft.ifftn(torch.fft.fftn(patch) * window)
     return patch * blurred.sgn().conj()

@@ -12,12 +12,12 @@ from wcrr.methods.energy import Energy
 from wcrr.methods.strength import LEVEL, automatic_strength
 from wcrr.methods.wcrr import DENSITY_CAP
 from wcrr.mri.encoding import DataTerm, Encoding
+from wcrr.mri.fourier import frequency_radius
 from wcrr.mri.nufft import GridFft
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.weights import Weights
 from wcrr.simulation import trajectories
 from wcrr.simulation.coils import coil_maps
-from wcrr.simulation.fields import frequencies
 from wcrr.solvers.common import LinearMap, dot, unchanged
 from wcrr.solvers.lbfgs import lbfgs
 from wcrr.solvers.nmapg import nmapg
@@ -76,7 +76,7 @@ class Reconstruction(DataTerm):
         noise = noise_std * draws.noise(coils, len(cells)).to(truth) / sampling.counts[filled].sqrt()
         samples = encoding.forward(truth) + noise
         # As GRAPPA does, the start has the middle of k-space right, up to noise, and lacks the rest.
-        middle = sum(axis**2 for axis in frequencies(shape)) < 0.25**2
+        middle = frequency_radius(shape) < 0.25
         start = torch.fft.ifftn(torch.fft.fftn(truth + noise_std * draws.noise(*shape).to(truth)) * middle.to(truth))
         return cls(encoding, samples, sampling.capped(DENSITY_CAP)[filled], truth, start, sampling, noise_std)
 

@@ -32,14 +32,14 @@ class CpuEncoding:
         self._grid = _aligned_quads(z * y * x).reshape(z, y, x, COILS)
         self._out, self._back = zip(*map(plan_passes, self._shape, (z, y, x)), strict=True)
         self._stencils, self._order, (along_z, along_y, along_x) = plan_stencils(trajectory, self._shape, (z, y, x))
-        self._correction = along_z[:, None, None] * along_y[:, None] * along_x
+        self._correction = (along_z[:, None, None] * along_y[:, None] * along_x).numpy()
         self._unsort = torch.empty_like(self._order).scatter_(0, self._order, torch.arange(len(trajectory)))
         self._sorted = torch.from_numpy(_aligned_quads(len(trajectory)))
         self._spread_shares = even_shares(np.bincount((self._stencils.corners[:, 0] + WIDTH // 2) % z, minlength=z) + 1)
 
     def forward(self, image: Tensor) -> Tensor:
         """(z, y, x) to (coil, sample)."""
-        source = torch.mul(image, self._correction, out=torch.empty(self._shape, dtype=torch.complex64)).numpy()
+        source = np.ascontiguousarray(image.numpy(force=True).reshape(self._shape) * self._correction, np.complex64)
         samples = torch.empty(self._coils, len(self._order), dtype=torch.complex64)
         for maps, target in zip(self._groups, samples.split(COILS), strict=True):
             in_parallel(_fill_planes, even_shares(len(source)), self._grid, source, maps, *self._out[1:])
@@ -57,7 +57,8 @@ class CpuEncoding:
             in_parallel(spread, self._spread_shares, self._grid, self._stencils, self._sorted.numpy())
             in_parallel(_transform_along_z, even_shares(self._grid.shape[1]), self._grid, self._back[0])
             in_parallel(_drain_planes, even_shares(len(total)), self._grid, total, maps, *self._back[1:])
-        return torch.from_numpy(total).conj_physical_().mul_(self._correction)
+        total *= self._correction
+        return torch.from_numpy(total).conj_physical_()
 
 
 def _aligned_quads(count: int) -> Quads:
@@ -87,9 +88,11 @@ def _drain_planes(
         transform(grid, z * rows * columns, columns, columns, 1, along_y)
         transform(grid, z * rows * columns, 1, total.shape[1], columns, along_x)
         for y in range(total.shape[1]):
+            row, result = grid[z, y], total[z, y]
             for coil in range(len(maps)):
-                for x in range(total.shape[2]):
-                    total[z, y, x] += maps[coil, z, y, x] * grid[z, y, x, coil]
+                sensitivity = maps[coil, z, y]
+                for x in range(len(result)):
+                    result[x] += sensitivity[x] * row[x, coil]
 
 
 @compiled

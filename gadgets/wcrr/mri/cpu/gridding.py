@@ -10,12 +10,13 @@ from torch import Tensor
 
 from wcrr.compilation import compiled
 from wcrr.mri.cpu.fft import Quads
-from wcrr.mri.cpu.quad import load, store, zero
+from wcrr.mri.cpu.quad import load, prefetch, store, zero
 from wcrr.mri.kspace import Shape
 
 WIDTH, OVERSAMPLING = 6, 1.25
 """Together they give a relative error of about 1e-3."""
-TILE = 8
+TILE, AHEAD = 4, 16
+"""Grid steps: the side of a tile in z and y, and how far along x its rows are prefetched."""
 TABLE = 4096
 """Kernel values per grid step."""
 
@@ -70,6 +71,7 @@ def interpolate(first: int, last: int, grid: Quads, stencils: Stencils, samples:
             plane = zero()
             for j in range(WIDTH):
                 row = (_wrapped(z0 + i, depth) * rows + _wrapped(y0 + j, rows)) * columns
+                prefetch(grid, row + x0 + AHEAD)
                 line = zero()
                 for k in range(WIDTH):
                     line = line + load(grid, row + _wrapped(x0 + k, columns)) * weights[2, ox, k]
@@ -102,6 +104,7 @@ def spread(first: int, last: int, grid: Quads, stencils: Stencils, samples: Quad
                 plane = load(samples, sample) * weights[0, oz, i]
                 for j in range(WIDTH):
                     row, line = (z * rows + _wrapped(y0 + j, rows)) * columns, plane * weights[1, oy, j]
+                    prefetch(grid, row + x0 + AHEAD)
                     for k in range(WIDTH):
                         index = row + _wrapped(x0 + k, columns)
                         store(grid, index, load(grid, index) + line * along_x[k])

@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from wcrr.compilation import emit_broadcast, emit_prefetch
+
 COILS = 4
 _FLOATS = 2 * COILS
 _VECTOR, _LANES = ir.VectorType(ir.FloatType(), _FLOATS), ir.VectorType(ir.IntType(32), _FLOATS)
@@ -50,6 +52,14 @@ def store(typing_context: Any, array: Any, index: Any, quad: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit_prefetch(builder, _address(context, builder, array, *values))
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def zero(typing_context: Any) -> Any:
     return _QUAD(), lambda context, builder, signature, values: _VECTOR(None)
 
@@ -76,8 +86,7 @@ def _subtract(typing_context: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def _scale(typing_context: Any, quad: Any, factor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lane = builder.insert_element(_VECTOR(ir.Undefined), values[1], ir.IntType(32)(0))
-        return builder.fmul(values[0], builder.shuffle_vector(lane, lane, _LANES(None)), flags=_FAST)
+        return builder.fmul(values[0], emit_broadcast(builder, values[1], _FLOATS), flags=_FAST)
 
     return _QUAD(_QUAD, types.float32), generate
 

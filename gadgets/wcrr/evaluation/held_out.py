@@ -1,0 +1,29 @@
+"""A score for scans with no truth: how well an image predicts samples that it was not fitted to."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wcrr.mri.encoding import plan_encoding
+from wcrr.mri.fourier import frequency_radius
+from wcrr.mri.kspace import KSpace, Shape
+from wcrr.mri.sampling import Sampling
+
+SHARE = 0.1
+KEPT_CENTRE = 0.1
+"""In cycles per voxel. Nearer to k = 0, the error would be that of the coil maps."""
+
+
+def split(kspace: KSpace, shape: Shape) -> tuple[KSpace, KSpace]:
+    """The samples to fit and those to leave out. Whole cells of the grid go, or oversampling would give them away."""
+    chosen = torch.rand(math.prod(shape), generator=torch.Generator().manual_seed(0)) < SHARE
+    chosen &= frequency_radius(shape).flatten() > KEPT_CENTRE
+    left_out = chosen.to(kspace.readout.device)[Sampling.of(kspace.trajectory, shape).cell]
+    return kspace.select(~left_out), kspace.select(left_out)
+
+
+def prediction_score(image: Tensor, maps: Tensor, left_out: KSpace) -> float:
+    """The power of the samples over that of their error, in dB. image: (z, y, x), at the orthonormal NUFFT's scale."""
+    error = plan_encoding(left_out.trajectory, maps).forward(image) - left_out.samples
+    return 20 * math.log10(left_out.samples.abs().double().norm() / error.abs().double().norm())

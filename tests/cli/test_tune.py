@@ -1,0 +1,68 @@
+import math
+from xml.etree import ElementTree
+
+import pytest
+import yaml
+
+from simulated import simulated
+from wcrr.cli.main import main
+from wcrr.evaluation.held_out import split
+from wcrr.evaluation.search import climb
+from wcrr.methods.wcrr import Strength
+from wcrr.mri.sampling import Sampling
+from wcrr.simulation.export import write_simulation
+
+SHAPE = (21, 23, 25)
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tune") / "scan.h5"
+    write_simulation(path, simulated("radial", SHAPE, coils=3, noise=0.1, acceleration=2), (200.0,) * 3)
+    return path
+
+
+def test_both_criteria_leave_a_poor_start_for_about_the_same_place(scan, tmp_path, capsys):
+    results = []
+    for options in ([], ["--truth"]):
+        settings = ["--set=wcrr.strength=0.2", "--set=wcrr.iterations=12", "--set=maps.kernel=4"]
+        assert main(["tune", str(scan), "-o", str(tmp_path / "t.yaml"), *settings, *options]) == 0
+        result = yaml.safe_load((tmp_path / "t.yaml").read_text())
+        pasted = ElementTree.fromstring(f"<gadget>{capsys.readouterr().out}</gadget>")
+        assert {one.get("name"): float(one.get("value")) for one in pasted}.items() < result["best"].items()
+        assert result["best"]["score"] > result["start"]["score"]
+        assert (tmp_path / "t.png").stat().st_size > 1000
+        results.append(result)
+    assert ["PSNR" in result["criterion"] for result in results] == [True, False]
+    by_truth, blind = (result["best"]["lambda"] * result["best"]["sigma"] for result in results)
+    assert 1 / 4.1 < by_truth / blind < 4.1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["-c", "grappa_dcp"], "no wcrr gadget"),
+        (["--truth", "a.npy", "b.npy"], "one per scan"),
+        (["--truth", "missing.npy"], "cannot be read"),
+        (["-o", "scan.h5"], "a .yaml file"),
+    ],
+)
+def test_mistakes_get_a_message(scan, capsys, monkeypatch, options, message):
+    monkeypatch.chdir(scan.parent)
+    assert main(["tune", str(scan), *options]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_the_search_walks_to_a_distant_peak_and_tries_nothing_twice():
+    trials = list(climb(lambda s: -(math.log(s.lambda_ / 8) ** 2) - math.log(s.sigma / 0.05) ** 2, Strength(1, 0.1)))
+    best = max(trials, key=lambda trial: trial.score).strength
+    assert (best.lambda_, best.sigma) == pytest.approx((8, 0.05))
+    assert len({trial.strength for trial in trials}) == len(trials)
+
+
+def test_no_cell_is_both_fitted_and_left_out():
+    kspace = simulated("radial", SHAPE, coils=1).kspace
+    kept, left_out = (Sampling.of(part.trajectory, SHAPE).counts for part in split(kspace, SHAPE))
+    assert (kept + left_out).sum() == len(kspace.readout)
+    assert 0.05 < left_out.sum() / kept.sum() < 0.15
+    assert not (kept * left_out).any()

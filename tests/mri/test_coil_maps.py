@@ -1,0 +1,71 @@
+import pytest
+import torch
+
+from numerics import random_complex, relative_error
+from simulated import ODD_SHAPE, simulated
+from wcrr import WcrrError
+from wcrr.mri.centre import Centre
+from wcrr.mri.coil_maps import estimate_maps
+from wcrr.mri.compression import compression_matrix
+from wcrr.mri.fourier import crop_or_pad, to_kspace
+from wcrr.mri.resampling import upsample
+from wcrr.simulation.fields import coordinates
+from wcrr.simulation.trajectories import caipirinha
+
+
+def missed_signal(maps, simulation):
+    """The share of the true coil images that no image times `maps` can give."""
+    coil_images = simulation.maps * simulation.image
+    return relative_error(maps * (maps.conj() * coil_images).sum(0), coil_images)
+
+
+@pytest.mark.parametrize("trajectory", ["golf", "golf-external-acs", "radial", "spiral"])
+def test_maps_from_every_kind_of_acs(trajectory):
+    simulation = simulated(trajectory, coils=4)
+    maps = estimate_maps(simulation.calibration or simulation.kspace, ODD_SHAPE, 0.01, kernel=5)
+    assert missed_signal(maps, simulation) < 0.03
+    torch.testing.assert_close(maps.abs().square().sum(0), torch.ones(ODD_SHAPE))
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_the_maps_take_up_the_slow_phase_even_with_a_dead_first_coil(coils):
+    simulation = simulated("caipi", coils=coils, acceleration=1)
+    alive = torch.diag(torch.tensor([coils == 1] + [1] * (coils - 1), dtype=torch.complex64))
+    maps = estimate_maps(simulation.kspace.mixed(alive), ODD_SHAPE, 0.01, kernel=4)
+    image = (maps.conj() * simulation.maps * simulation.image).sum(0)
+    assert image[simulation.truth > 0.4].angle().abs().max() < 0.8
+
+
+def test_cropping_clears_the_air_and_keeps_the_object():
+    simulation = simulated("caipi", coils=4, acceleration=1)
+    kept = estimate_maps(simulation.kspace, ODD_SHAPE, 0.01, kernel=5, threshold=0.02, crop=0.9).any(0)
+    assert kept[simulation.truth > 0.2].all()
+    assert not kept[0, 0, 0]
+
+
+def test_a_lattice_without_an_acs_is_refused():
+    simulation = simulated(coils=4, shots=caipirinha(ODD_SHAPE, 4, acs=False))
+    with pytest.raises(WcrrError, match="Acquire an ACS"):
+        estimate_maps(simulation.kspace, ODD_SHAPE, 0.01)
+
+
+def test_the_fitted_centre_is_the_centre_of_kspace():
+    simulation = simulated("radial", coils=2, noise=0, acceleration=1)
+    found = crop_or_pad(Centre(simulation.kspace, ODD_SHAPE, 12).fit(), (9, 9, 9))
+    assert relative_error(found, crop_or_pad(to_kspace(simulation.maps * simulation.image), (9, 9, 9))) < 0.02
+
+
+def test_upsampling_keeps_a_smooth_field_in_place():
+    def field(shape):
+        z, y, x = coordinates(shape)
+        return torch.exp(1j * torch.pi * (z - y + x))
+
+    assert relative_error(upsample(field((15, 16, 17)), (32, 41, 35)), field((32, 41, 35))) < 2e-3
+
+
+@pytest.mark.parametrize(("sources", "expected"), [(3, 8), (11, 11), (20, 16)])
+def test_compression_keeps_the_signal_and_leaves_the_noise_white(sources, expected):
+    signal = torch.linalg.qr(random_complex(24, sources)).Q @ random_complex(sources, 5000)
+    matrix = compression_matrix(1e-9 * (signal + 0.1 * random_complex(24, 5000)), 1e-10)
+    torch.testing.assert_close(matrix @ matrix.mH, torch.eye(expected, dtype=torch.complex64))
+    assert (matrix @ signal).norm() ** 2 > 0.99 * min(1, expected / sources) * signal.norm() ** 2

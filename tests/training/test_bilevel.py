@@ -1,0 +1,65 @@
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from wcrr.simulation.phantom import head_phantom
+from wcrr.training.bilevel import hessian_norm, image_loss, restore, surrogate_loss
+from wcrr.training.draws import Draws
+from wcrr.training.model import Trainable, random_weights
+from wcrr.training.optimiser import EigenBelief
+from wcrr.training.recipe import Phase, Recipe
+from wcrr.training.tasks import Denoising, Reconstruction
+
+RECIPE = Recipe(data=Path(), phases=(Phase(task="denoising", steps=1),), widths=(2, 4))
+
+
+@pytest.mark.parametrize("name", ["score-matching", "denoising", "reconstruction"])
+@pytest.mark.parametrize(
+    ("group", "length"), [("layers.0", 0.03), ("layers.1", 0.03), ("trend", 0.03), ("concavity", 0.3)]
+)
+def test_the_implicit_gradient_matches_finite_differences(monkeypatch, name, group, length):
+    monkeypatch.setattr("wcrr.training.bilevel.TOLERANCE", 1e-7)
+    monkeypatch.setattr("wcrr.training.bilevel.MINRES_TOLERANCE", 1e-4)
+    start, draws = random_weights(RECIPE), Draws(3)
+    # A convex inner problem has one minimum, which moves smoothly with the weights.
+    model = Trainable(replace(start, gamma=start.gamma / 8))
+    truth = 0.6 * head_phantom((13, 13, 13), draws.generator) * (0.8 + 0.6j)
+    task = (
+        Reconstruction.draw(truth, draws)
+        if name == "reconstruction"
+        else Denoising.draw(truth, start.knots[8:9], draws)
+    )
+    phase, parameter = Phase(task=name, steps=1, iterations=150), model.get_parameter(group)
+    (gradient,) = torch.autograd.grad(surrogate_loss(task, model(), phase), parameter)
+
+    step, losses = length * gradient / gradient.norm(), []
+    with torch.no_grad():
+        for change in (step, -2 * step):
+            parameter += change
+            losses.append(float(image_loss(restore(task, model(), phase).image, truth, phase.loss)))
+    assert (losses[0] - losses[1]) / (2 * length) == pytest.approx(float(gradient.norm()), rel=0.05)
+
+
+def test_the_penalty_is_the_norm_of_the_hessian():
+    ridges, image = Trainable(random_weights(RECIPE))().at(0.05), 0.02 * Draws(0).noise(3, 4, 5)
+    matrix = torch.autograd.functional.hessian(
+        lambda parts: ridges.value(torch.view_as_complex(parts)), torch.view_as_real(image)
+    )
+    penalty = hessian_norm(ridges, image)
+    assert penalty.item() == pytest.approx(float(torch.linalg.matrix_norm(matrix.view(120, 120), 2)), rel=0.02)
+    assert penalty.requires_grad
+
+
+def test_the_optimiser_beats_adam_on_correlated_inputs():
+    mixing = torch.linalg.qr(torch.randn(12, 12)).Q * torch.logspace(0, -2, 12)
+    ours = torch.randn(3, 12)
+    theirs = ours.clone()
+    optimiser, adam = EigenBelief({"w": ours}), torch.optim.Adam([theirs])
+    for count in range(1, 401):
+        inputs, adam.param_groups[0]["lr"] = mixing @ torch.randn(12, 8), 0.05 * (1 - count / 401)
+        optimiser.step({"w": ours @ inputs @ inputs.T}, adam.param_groups[0]["lr"], count)
+        theirs.grad = theirs @ inputs @ inputs.T
+        adam.step()
+    assert ours.norm() < theirs.norm() / 2
