@@ -5,10 +5,9 @@ widths: [4, 8, 16]
 validate_every: 100
 validation_patches: 16
 phases:
-  - {task: score-matching, steps: 600, patch: 20, learning_rate: 0.05}
-  - {task: denoising, steps: 100, patch: 20, learning_rate: 0.02, iterations: 20}
-  - {task: reconstruction, steps: 600, patch: 24, learning_rate: 0.04, iterations: 25}
-  - {task: reconstruction, steps: 600, patch: 32, learning_rate: 0.02, iterations: 25}
+  - {task: score-matching, steps: 400, patch: 20, learning_rate: 0.04}
+  - {task: denoising, steps: 60, patch: 20, learning_rate: 0.02, iterations: 20}
+  - {task: reconstruction, steps: 400, patch: 24, learning_rate: 0.04, iterations: 25}
 credits:
   - "adi_T1, adi_T2, eun_T1: FNNDSC/data, Apache-2.0"
   - "saganon_T1: FNNDSC/SAG-anon, MIT, Rudolph Pienaar"

@@ -58,6 +58,8 @@ def load_checkpoint(path: Path, recipe: Recipe) -> tuple[Position, dict[str, Ten
 
 def _done_so_far(recipe: Recipe, position: Position) -> dict[str, Any]:
     """Folders are left out, so that a run can move to another machine."""
-    facts = {key: getattr(recipe, key) for key in ("seed", "widths", "sigma_range", "knots", "voxel_mm")}
+    facts = {
+        key: getattr(recipe, key) for key in ("seed", "widths", "sigma_range", "knots", "typical_lambda", "voxel_mm")
+    }
     phases = [asdict(phase) for phase in recipe.phases[: position.phase + 1]]
     return json.loads(json.dumps(facts | {"phases": phases}))

@@ -20,8 +20,9 @@ def random_weights(recipe: Recipe) -> Weights:
     lowest, highest = recipe.sigma_range
     knots = torch.linspace(math.log(lowest), math.log(highest), recipe.knots).exp()
     splines = torch.tensor([0, math.log(4)])[:, None].expand(recipe.knots, 2, filters)
-    # The denoiser's own strength: lambda is 1, and sigma is the noise.
-    return Weights(layers, knots, splines, torch.full((filters,), 0.8), torch.tensor([[0.0, 0, 0], [0, 1, 0]]))
+    # Lambda grows with the root of the noise, and sigma is the noise.
+    rule = torch.tensor([[math.log(recipe.typical_lambda / math.sqrt(TYPICAL_NOISE)), 0.5, 0], [0, 1, 0]])
+    return Weights(layers, knots, splines, torch.full((filters,), 0.8), rule)
 
 
 class Trainable(nn.Module):
@@ -37,7 +38,9 @@ class Trainable(nn.Module):
         self.trend = nn.Parameter(start.splines.new_zeros(3, 2, filters))
         self.wiggle = nn.Parameter(start.splines.new_zeros(knots, 2, filters))
         self.concavity = nn.Parameter(start.gamma.logit(0.01))
-        self.rule = nn.Parameter(torch.zeros_like(start.strength_rule))
+        # Only how the strength follows the sampling is learned. The splines already follow the noise, and a free
+        # lambda would grow: the implicit gradient sees the gain of a concave potential, but not its false minima.
+        self.by_coverage = nn.Parameter(start.strength_rule.new_zeros(2, 1))
 
     def forward(self, norm_grid: int = 24) -> Weights:
         start, layers = self.start, list(self.layers)
@@ -50,9 +53,5 @@ class Trainable(nn.Module):
         splines = start.splines + torch.tensordot(powers, self.shared_trend + self.trend / 2, 1) + self.wiggle / 10
         # With beta at least 1, no potential falls below zero.
         splines = torch.stack([splines[:, 0], splines[:, 1].clamp(min=0)], 1)
-        # Sigma stays tied to the noise, since the splines already learn how the potentials follow it.
-        rule = self.rule * self.rule.new_tensor([[1, 1, 1], [0, 0, 1]])
-        centring = self.rule.new_tensor(
-            [[1, 0, 0], [-math.log(TYPICAL_NOISE) / 2, 1 / 2, 0], [-math.log(TYPICAL_COVERAGE) / 2, 0, 1 / 2]]
-        )
-        return Weights(layers, start.knots, splines, self.concavity.sigmoid(), start.strength_rule + rule @ centring)
+        rule = start.strength_rule + self.by_coverage / 2 * splines.new_tensor([-math.log(TYPICAL_COVERAGE), 0, 1])
+        return Weights(layers, start.knots, splines, self.concavity.sigmoid(), rule)

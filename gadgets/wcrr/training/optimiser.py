@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-MOMENTUM, MEMORY = 0.9, 0.99
+MOMENTUM, MEMORY, BASIS_MEMORY = 0.9, 0.95, 0.98
 REFRESH = 10
 """Steps between eigendecompositions."""
 
@@ -45,7 +45,7 @@ class EigenBelief:
     def _follow(self, side: str, gradient: Tensor, surprise: Tensor, count: int) -> None:
         """Keep the basis of the rows of `gradient` up to date, and carry the variances over to it."""
         gram, basis = self.state[f"{side}.gram"], self.state[f"{side}.basis"]
-        gram.lerp_(gradient @ gradient.T, 1 - MEMORY)
+        gram.lerp_(gradient @ gradient.T, 1 - BASIS_MEMORY)
         if count % REFRESH == 0:
             fresh = torch.linalg.eigh(gram.double()).eigenvectors.to(basis)
             surprise.copy_((fresh.T @ basis).square() @ surprise)

@@ -45,6 +45,8 @@ class Recipe:
     widths: tuple[int, ...] = (4, 8, 16)
     sigma_range: tuple[float, float] = (0.0015, 0.15)
     knots: int = 12
+    typical_lambda: float = 0.35
+    """Lambda in a typical reconstruction, which bounds how far the energy is from convex."""
     voxel_mm: tuple[float, float] = (0.9, 1.6)
     validate_every: int = 100
     validation_patches: int = 12
@@ -56,6 +58,8 @@ class Recipe:
             raise WcrrError(f"The widths are {list(self.widths)}, but each layer needs an even number of channels.")
         if not 0 < self.sigma_range[0] < self.sigma_range[1] or not 0 < self.voxel_mm[0] <= self.voxel_mm[1]:
             raise WcrrError("sigma_range and voxel_mm must each be [lowest, highest], above 0.")
+        if not self.typical_lambda > 0:
+            raise WcrrError("typical_lambda must be above 0.")
         if not self.phases or self.knots < 2 or min(self.validate_every, self.validation_patches) < 1:
             raise WcrrError("A recipe needs a phase, 2 knots, and validate_every and validation_patches of 1 or more.")
 
