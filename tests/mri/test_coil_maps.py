@@ -8,8 +8,8 @@ from wcrr.mri.centre import Centre
 from wcrr.mri.coil_maps import estimate_maps
 from wcrr.mri.compression import compression_matrix
 from wcrr.mri.fourier import crop_or_pad, to_kspace
-from wcrr.mri.resampling import upsample
-from wcrr.simulation.fields import coordinates
+from wcrr.mri.resampling import upsample, voxel_places
+from wcrr.simulation.scan import Protocol, simulate
 from wcrr.simulation.trajectories import caipirinha
 
 
@@ -56,11 +56,17 @@ def test_the_fitted_centre_is_the_centre_of_kspace():
 
 
 def test_upsampling_keeps_a_smooth_field_in_place():
-    def field(shape):
-        z, y, x = coordinates(shape)
-        return torch.exp(1j * torch.pi * (z - y + x))
+    def field(counts):
+        z, y, x = torch.meshgrid(voxel_places((32, 41, 35), counts), indexing="ij")
+        return torch.exp(1j * (4 * z - 5 * y + 3 * x))
 
-    assert relative_error(upsample(field((15, 16, 17)), (32, 41, 35)), field((32, 41, 35))) < 2e-3
+    assert relative_error(upsample(field((15, 16, 17)), (32, 41, 35)), field((32, 41, 35))) < 1e-3
+
+
+def test_the_maps_hold_where_the_object_fills_the_field_of_view():
+    shape = (41, 45, 43)
+    simulation = simulate(Protocol(shape=shape, trajectory="caipi", acceleration=1, coils=6), torch.ones(shape))
+    assert missed_signal(estimate_maps(simulation.kspace, shape, 0.03, kernel=5), simulation) < 0.03
 
 
 @pytest.mark.parametrize(("sources", "expected"), [(3, 8), (11, 11), (20, 16)])

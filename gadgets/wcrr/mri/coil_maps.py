@@ -8,10 +8,10 @@ from torch import Tensor
 
 from wcrr.errors import WcrrError
 from wcrr.mri.centre import Centre
-from wcrr.mri.espirit import espirit, low_resolution
+from wcrr.mri.espirit import Places, espirit, low_resolution
 from wcrr.mri.fourier import crop_or_pad
 from wcrr.mri.kspace import KSpace, Shape
-from wcrr.mri.resampling import upsample
+from wcrr.mri.resampling import upsample, voxel_places
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +20,8 @@ SMALLEST_ACS, AMPLE_ACS = 6, 16
 CERTAIN, USABLE = 0.1, 0.3
 """The mean relative errors up to which a block counts as fully sampled, and as good enough to grow from."""
 GROWTH, GROWTH_KERNEL, GROWTH_THRESHOLD = 1.4, 4, 0.02
-MOST_UNKNOWNS = 1750
-"""Coils times taps of the automatic kernel. The eigendecomposition takes the cube of it."""
+KERNELS = {7: 1400, 6: 1400, 5: 2000}
+"""The automatic kernel's sides, each with the most coils times taps that are worth their eigendecomposition."""
 
 
 def estimate_maps(
@@ -38,22 +38,24 @@ def estimate_maps(
     Where only a part of the central `size`^3 is fully sampled, maps from that part fill in the next shell, and so on.
     """
     centre = Centre(acs, shape, size)
-    spectrum = centre.fit()
+    spectrum, places = centre.fit(), voxel_places(shape, centre.grid)
     if acs.coils == 1:
-        return _full_size(low_resolution(crop_or_pad(spectrum, _cube(size, shape)), centre.grid), shape)
+        return _full_size(low_resolution(crop_or_pad(spectrum, _cube(size, shape)), places), shape)
 
-    def calibrate(side: int, width: int, threshold: float) -> tuple[Tensor, Tensor]:
+    def calibrate(side: int, width: int, threshold: float, places: Places) -> tuple[Tensor, Tensor]:
         block = crop_or_pad(spectrum, _cube(side, shape))
         taps = _cube(min(width, side // 3 + 1), tuple(n // 2 + 1 for n in shape))
-        return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), centre.grid)
+        return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), places)
 
     side = _fully_sampled(centre.uncertainty(), size, shape)
     if side < min(size, AMPLE_ACS):
         log.info("The centre is well sampled over only %d grid points; SENSE fills it in up to %d.", side, size)
         while side < size:
-            spectrum = centre.fit(calibrate(side, GROWTH_KERNEL, GROWTH_THRESHOLD)[0])
+            spectrum = centre.fit(
+                calibrate(side, GROWTH_KERNEL, GROWTH_THRESHOLD, voxel_places(centre.grid, centre.grid))[0]
+            )
             side = min(size, math.ceil(side * GROWTH))
-    maps, eigenvalue = calibrate(side, kernel or _automatic_kernel(acs.coils, shape), threshold)
+    maps, eigenvalue = calibrate(side, kernel or _automatic_kernel(acs.coils, shape), threshold, places)
     return _full_size(maps, shape).mul_(upsample(eigenvalue, shape) >= crop) if crop else _full_size(maps, shape)
 
 
@@ -69,7 +71,7 @@ def _fully_sampled(uncertainty: Tensor, size: int, shape: Shape) -> int:
 
 def _automatic_kernel(coils: int, shape: Shape) -> int:
     """Few coils leave a small null space, and so need a wide kernel."""
-    return next((n for n in (7, 6, 5) if coils * math.prod(_cube(n, shape)) <= MOST_UNKNOWNS), 4)
+    return next((n for n, most in KERNELS.items() if coils * math.prod(_cube(n, shape)) <= most), 4)
 
 
 def _cube(side: int, shape: tuple[int, ...]) -> Shape:

@@ -5,38 +5,43 @@ transform every singular vector to the image's size, and take most of a reconstr
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from wcrr.mri.fourier import crop_or_pad, to_image
 from wcrr.mri.kspace import Shape
 
-POWER_ITERATIONS = 12
+Places = Sequence[Tensor]
+"""Rising positions along z, y and x, in fields of view from the centre. They span a grid."""
+
+POWER_ITERATIONS, EDGE_ITERATIONS = 12, 40
 SIGNAL_SHARE = 0.5
+"""At most this share of the directions that could be null space is taken for signal."""
+EDGE = 1.3
+"""In voxels of the ACS's own resolution: how far one side of the field of view is blurred into the other."""
 
 
-def espirit(acs: Tensor, kernel: Shape, threshold: float, noise_std: float, grid: Shape) -> tuple[Tensor, Tensor]:
+def espirit(acs: Tensor, kernel: Shape, threshold: float, noise_std: float, places: Places) -> tuple[Tensor, Tensor]:
     """The maps, (coil, *grid), and their eigenvalues, (*grid), from the centre of k-space, (coil, z, y, x).
 
-    Power iteration keeps the phase of its start. Started from the low-resolution coil images, the maps take up the
-    image's own phase, and have none of the vortices that a reference coil has where it is blind.
+    The maps take up the phase of the low-resolution image, and so have none of the vortices that a reference coil
+    has where it is blind.
     """
     peak = float(acs.abs().max())
     acs = acs / peak
-    operator = _voxel_operators(_signal_space(acs, kernel, threshold, noise_std / peak), kernel, grid)
-    maps = low_resolution(acs, grid).movedim(0, -1).unsqueeze(-1)
-    for _ in range(POWER_ITERATIONS):
-        maps = operator @ maps
-        eigenvalue = torch.view_as_real(maps).square().sum((-3, -2, -1)).sqrt()
-        maps /= eigenvalue.clamp_min(1e-30)[..., None, None]
-    return maps.squeeze(-1).movedim(-1, 0), eigenvalue
+    operator = _voxel_operators(_signal_space(acs, kernel, threshold, noise_std / peak), kernel, places)
+    images = low_resolution(acs, places).movedim(0, -1)
+    maps, eigenvalue = _power_iteration(operator, images, POWER_ITERATIONS)
+    for axis, side in enumerate(acs.shape[1:]):
+        _continue_to_edges(maps.movedim(axis, 0), operator.movedim(axis, 0), side)
+    return _in_phase(maps, images).movedim(-1, 0), eigenvalue
 
 
-def low_resolution(acs: Tensor, grid: Shape) -> Tensor:
+def low_resolution(acs: Tensor, places: Places) -> Tensor:
     """Coil images, (coil, *grid), through a Hann window."""
     z, y, x = (torch.cos(math.pi * (torch.arange(n) - n // 2) / (n + 2)).square().to(acs) for n in acs.shape[1:])
-    return to_image(crop_or_pad(acs * z[:, None, None] * y[:, None] * x, grid))
+    return _fourier_series((acs * z[:, None, None] * y[:, None] * x).movedim(0, -1), places).movedim(-1, 0)
 
 
 def _signal_space(acs: Tensor, kernel: Shape, threshold: float, noise_std: float) -> Tensor:
@@ -53,18 +58,52 @@ def _signal_space(acs: Tensor, kernel: Shape, threshold: float, noise_std: float
     return vectors[:, -max(1, min(count, most)) :]
 
 
-def _voxel_operators(space: Tensor, kernel: Shape, grid: Shape) -> Tensor:
-    """(z, y, x, coil, coil): the projection onto `space`, averaged over its places, in the image domain."""
+def _voxel_operators(space: Tensor, kernel: Shape, places: Places) -> Tensor:
+    """(*grid, coil, coil): the projection onto `space`, averaged over its shifts, in the image domain."""
     taps = math.prod(kernel)
     coils = len(space) // taps
     projection = (space @ space.mH).view(coils, taps, coils, taps).permute(1, 3, 0, 2).reshape(taps * taps, -1)
     lags = [2 * size - 1 for size in kernel]
     tap = torch.cartesian_prod(*(torch.arange(size, device=space.device) for size in kernel))
-    place = (tap[:, 0] * lags[1] + tap[:, 1]) * lags[2] + tap[:, 2]
-    lag = (place[:, None] - place + math.prod(lags) // 2).flatten()
+    index = (tap[:, 0] * lags[1] + tap[:, 1]) * lags[2] + tap[:, 2]
+    lag = (index[:, None] - index + math.prod(lags) // 2).flatten()
     operator = projection.new_zeros(math.prod(lags), coils * coils).index_add_(0, lag, projection / taps)
-    operator = operator.view(*lags, -1)
-    for count, size in zip(reversed(lags), reversed(grid), strict=True):
-        turns = torch.outer(torch.arange(size) - size // 2, torch.arange(count) - count // 2) / size
-        operator = torch.tensordot(torch.exp(2j * math.pi * turns).to(operator), operator, ([1], [2]))
-    return operator.reshape(*grid, coils, coils)
+    return _fourier_series(operator.view(*lags, -1), places).unflatten(-1, (coils, coils))
+
+
+def _fourier_series(coefficients: Tensor, places: Places) -> Tensor:
+    """Centred coefficients, (z, y, x, channel), to (*grid, channel)."""
+    for positions in reversed(places):
+        count = coefficients.shape[2]
+        waves = torch.exp(2j * math.pi * torch.outer(positions, torch.arange(count) - count // 2))
+        coefficients = torch.tensordot(waves.to(coefficients), coefficients, ([1], [2]))
+    return coefficients
+
+
+def _power_iteration(operator: Tensor, vectors: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """vectors: (..., coil). Returns them with length 1, and their eigenvalues."""
+    for _ in range(iterations):
+        vectors = (operator @ vectors[..., None])[..., 0]
+        eigenvalue = torch.view_as_real(vectors).square().sum((-2, -1)).sqrt()
+        vectors /= eigenvalue.clamp_min(1e-30)[..., None]
+    return vectors, eigenvalue
+
+
+def _continue_to_edges(maps: Tensor, operator: Tensor, side: int) -> None:
+    """Extrapolate the outer planes along the first axis of `maps`, in place. `side` is the ACS's size along it.
+
+    ESPIRiT is periodic. Where the object touches the edge, the maps of both sides have an eigenvalue of 1, and
+    the leading vector is a blend. Starting from the inner planes picks the map that belongs to this side.
+    """
+    planes = math.ceil(EDGE * len(maps) / side)
+    if len(maps) < 2 * planes + 2:
+        return
+    for distance in reversed(range(planes)):
+        for plane, inwards in ((distance, 1), (-1 - distance, -1)):
+            near, far = maps[plane + inwards], maps[plane + 2 * inwards]
+            maps[plane] = _power_iteration(operator[plane], 2 * near - _in_phase(far, near), EDGE_ITERATIONS)[0]
+
+
+def _in_phase(vectors: Tensor, reference: Tensor) -> Tensor:
+    """`vectors`, (..., coil), each turned so that its product with `reference` is real and positive."""
+    return vectors * torch.exp(1j * (vectors.conj() * reference).sum(-1, keepdim=True).angle())

@@ -1,4 +1,4 @@
-"""Smooth fields from a coarse grid to a fine one over the same field of view."""
+"""Smooth fields from a coarse grid to a fine one."""
 
 import torch
 from torch import Tensor
@@ -6,17 +6,24 @@ from torch import Tensor
 from wcrr.mri.kspace import Shape
 
 
+def voxel_places(shape: Shape, counts: Shape) -> list[Tensor]:
+    """Per axis, `counts` even steps from the first voxel of `shape` to its last, in fields of view from the centre."""
+    return [(torch.linspace(0, size - 1, count) - size // 2) / size for size, count in zip(shape, counts, strict=True)]
+
+
 def upsample(field: Tensor, shape: Shape) -> Tensor:
-    """(z, y, x) to `shape`, by periodic cubic interpolation, with the origin kept at N // 2."""
+    """From (z, y, x) at the `voxel_places` of `shape` to all of its voxels, by cubic interpolation."""
     for size in reversed(shape):
-        field = torch.tensordot(_cubic(field.shape[-1], size).to(field), field, ([1], [2]))
+        field = torch.tensordot(_lagrange(field.shape[-1], size).to(field), field, ([1], [2]))
     return field
 
 
-def _cubic(coarse: int, fine: int) -> Tensor:
-    """(fine, coarse): Catmull-Rom weights."""
-    position = (torch.arange(fine) - fine // 2) * coarse / fine + coarse // 2
-    neighbours = position.floor()[:, None] + torch.arange(-1, 3)
-    d = (neighbours - position[:, None]).abs()
-    weights = torch.where(d < 1, 1 - 2.5 * d**2 + 1.5 * d**3, 2 - 4 * d + 2.5 * d**2 - 0.5 * d**3)
-    return torch.zeros(fine, coarse).scatter_add_(1, neighbours.long() % coarse, weights)
+def _lagrange(coarse: int, fine: int) -> Tensor:
+    """(fine, coarse): the weights of the polynomial through the four nearest points. Torch has no tricubic."""
+    order, position = min(4, coarse), torch.linspace(0, coarse - 1, fine)
+    first = (position.floor() - 1).clamp(0, coarse - order)
+    weights = torch.ones(fine, order)
+    for point in range(order):
+        for other in set(range(order)) - {point}:
+            weights[:, point] *= (position - first - other) / (point - other)
+    return torch.zeros(fine, coarse).scatter_(1, first.long()[:, None] + torch.arange(order), weights)
