@@ -16,19 +16,19 @@ T = TypeVar("T")
 
 def choose_device(name: str) -> torch.device:
     """`auto` is CUDA where there is one, else the CPU."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
     kind, _, index = name.partition(":")
-    if name == "cpu":
-        return torch.device(name)
-    if kind != "cuda" or not (index.isdecimal() or name == kind):
+    if name not in ("auto", "cuda") and not (kind == "cuda" and index.isdecimal()):
         raise WcrrError(f"The device '{name}' is unknown. Use auto, cpu, cuda or cuda:N.")
-    if int(index or 0) >= torch.cuda.device_count():
+    if name != "auto" and int(index or 0) >= torch.cuda.device_count():
         raise WcrrError(
             f"The device '{name}' was asked for, but torch sees {torch.cuda.device_count()} CUDA devices. "
             "Set device=auto, or install a CUDA build of torch."
         )
-    return torch.device(name)
+    # Convolutions in TF32 keep three digits, which is too few for a line search.
+    torch.backends.cudnn.allow_tf32 = False
+    return torch.device("cuda" if name == "auto" else name)
 
 
 def cpu_threads() -> int:
