@@ -8,6 +8,7 @@ phases:
   - {task: score-matching, steps: 400, patch: 20, learning_rate: 0.04}
   - {task: denoising, steps: 60, patch: 20, learning_rate: 0.02, iterations: 20}
   - {task: reconstruction, steps: 400, patch: 24, learning_rate: 0.04, iterations: 25}
+  - {task: reconstruction, steps: 500, patch: 28, learning_rate: 0.025, iterations: 45, hessian_penalty: 0.005}
 credits:
   - "adi_T1, adi_T2, eun_T1: FNNDSC/data, Apache-2.0"
   - "saganon_T1: FNNDSC/SAG-anon, MIT, Rudolph Pienaar"

@@ -45,7 +45,7 @@ class Recipe:
     widths: tuple[int, ...] = (4, 8, 16)
     sigma_range: tuple[float, float] = (0.0015, 0.15)
     knots: int = 12
-    typical_lambda: float = 0.35
+    typical_lambda: float = 0.45
     """Lambda in a typical reconstruction, which bounds how far the energy is from convex."""
     voxel_mm: tuple[float, float] = (0.9, 1.6)
     validate_every: int = 100
