@@ -28,10 +28,15 @@ def main() -> None:
     parser.add_argument("--volume", default=yardstick.T1)
     parser.add_argument("--noise", nargs="+", default=["0.01", "0.03", "0.1"])
     parser.add_argument("--coils", nargs="+", default=["4", "12", "32"])
+    parser.add_argument(
+        "--block", nargs=3, type=int, default=[], metavar=("X", "Y", "Z"), help="a smaller one is faster"
+    )
     arguments, options = parser.parse_known_args()
     print("| noise | coils | best, dB | lambda, sigma over auto | auto loses | without a noise scan |")
     for noise, coils in itertools.product(arguments.noise, arguments.coils):
-        scan = Case(arguments.volume, ("--noise", noise, "--coils", coils)).scan(arguments.folder)
+        scan = Case(arguments.volume, ("--noise", noise, "--coils", coils), tuple(arguments.block)).scan(
+            arguments.folder
+        )
         report = scan.with_suffix(".yaml")
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
             failed = wcrr(["tune", str(scan), "-o", str(report), *options])

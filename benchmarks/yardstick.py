@@ -21,27 +21,39 @@ T1, FLAIR = "test/forrest_T1", "test/ms19_FLAIR"
 class Case:
     volume: str = T1
     options: tuple[str, ...] = ()
+    block: tuple[int, ...] = ()
+    """(x, y, z): a smaller block than the yardstick's own, still at 1 mm."""
 
     def scan(self, folder: Path) -> Path:
         """The scan in `folder`, made on first use. Its truth lies beside it."""
-        path = folder / ("_".join([Path(self.volume).name, *self.options]).replace("--", "") + ".h5")
+        path = folder / (
+            "_".join([Path(self.volume).name, *self.options, *map(str, self.block)]).replace("--", "") + ".h5"
+        )
         if not path.with_suffix(".truth.npy").exists():
             folder.mkdir(parents=True, exist_ok=True)
-            run("make_case.py", SHARED / f"data/volumes/{self.volume}.nii.gz", path, *self.options)
+            resize = f"make_case.SIZES['block'] = {self.block}" if self.block else "pass"
+            volume = SHARED / f"data/volumes/{self.volume}.nii.gz"
+            run("-c", f"import make_case; {resize}; make_case.main()", volume, path, *self.options)
         return path
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     if not (SHARED / "yardstick").is_dir():
         sys.exit("The benchmarks need the yardstick and its volumes in ../shared.")
-    result = argparse.ArgumentParser(description=description)
-    result.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "wcrr-cases", help="keeps cases")
+    result = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    result.add_argument(
+        "--folder",
+        type=lambda text: Path(text).resolve(),
+        default=f"{tempfile.gettempdir()}/wcrr-cases",
+        help="keeps the cases",
+    )
     return result
 
 
-def run(script: str, *arguments: object) -> str:
-    command = [sys.executable, "-B", SHARED / "yardstick" / script, *arguments]
-    return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout
+def run(*arguments: object) -> str:
+    """What Python prints in the yardstick's folder."""
+    command = [sys.executable, "-B", *map(str, arguments)]
+    return subprocess.run(command, cwd=SHARED / "yardstick", check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def score(images: Path, scan: Path) -> tuple[float, float]:
