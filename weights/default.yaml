@@ -2,7 +2,7 @@ format: wcrr-card
 version: 1
 weights_format_version: 1
 release: 0.1.0
-commit: db8a533f7a5a9826abcdd89b4fb73f40e98d69b5
+commit: 363aeba7ff3f1cab90e19b8c9acc7999b95e1746
 widths:
 - 4
 - 8
@@ -31,15 +31,15 @@ recipe:
   data: train
   phases:
   - task: score-matching
-    steps: 600
+    steps: 400
     batch: 2
     patch: 20
-    learning_rate: 0.05
+    learning_rate: 0.04
     loss: psnr
     iterations: 30
     hessian_penalty: 0.0
   - task: denoising
-    steps: 100
+    steps: 60
     batch: 2
     patch: 20
     learning_rate: 0.02
@@ -47,7 +47,7 @@ recipe:
     iterations: 20
     hessian_penalty: 0.0
   - task: reconstruction
-    steps: 600
+    steps: 400
     batch: 2
     patch: 24
     learning_rate: 0.04
@@ -55,13 +55,13 @@ recipe:
     iterations: 25
     hessian_penalty: 0.0
   - task: reconstruction
-    steps: 600
+    steps: 500
     batch: 2
-    patch: 32
-    learning_rate: 0.02
+    patch: 28
+    learning_rate: 0.025
     loss: psnr
-    iterations: 25
-    hessian_penalty: 0.0
+    iterations: 45
+    hessian_penalty: 0.005
   validation_data: null
   start: null
   seed: 0
@@ -73,13 +73,14 @@ recipe:
   - 0.0015
   - 0.15
   knots: 12
+  typical_lambda: 0.45
   voxel_mm:
   - 0.9
   - 1.6
   validate_every: 100
   validation_patches: 16
-finished: false
-training_minutes: 18.7
+finished: true
+training_minutes: 23.4
 cores: 2
 scores:
-  validation_psnr: 29.848
+  validation_psnr: 28.958
