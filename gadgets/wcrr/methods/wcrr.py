@@ -26,6 +26,11 @@ Beyond that, more samples say nothing new about the image. They only slow the so
 """
 
 CONVEX_FACTOR, CONVEX_TOLERANCE = 10.0, 1e-2
+"""How much more convex the first energy is, and the relative change at which the true one takes over."""
+RESTART_STEP = 0.25
+"""L-BFGS restarts with this share of a step. By then flat regions are stiff, and a whole one overshoots."""
+PATIENCE = {"nmapg": 1, "lbfgs": 3}
+"""Small steps in a row that end the iteration. The paper asks for one, but L-BFGS moves in bursts."""
 
 Solver = Literal["lbfgs", "nmapg"]
 
@@ -63,8 +68,7 @@ class WcrrProblem:
             iterates = nmapg(Energy(self._data, ridges, strength.lambda_, start.shape).evaluate, start)
         else:
             iterates = self._graduated(ridges, strength.lambda_, start)
-        # The paper stops at the first small step. One of L-BFGS may be small by chance.
-        found = settle(progress(iterates, "WCRR", iterations), start, tolerance, iterations, 1 + (solver == "lbfgs"))
+        found = settle(progress(iterates, "WCRR", iterations), start, tolerance, iterations, PATIENCE[solver])
         return Solution(found.point / self._gain, found.iterations, found.converged)
 
     def _graduated(self, ridges: Ridges, lambda_: float, point: Tensor) -> Iterator[Tensor]:
@@ -77,4 +81,5 @@ class WcrrProblem:
             if relative_change(point, previous) < CONVEX_TOLERANCE:
                 break
             previous = point
-        yield from lbfgs(Energy(self._data, ridges, lambda_, point.shape).evaluate, point, precondition)
+        energy = Energy(self._data, ridges, lambda_, point.shape)
+        yield from lbfgs(energy.evaluate, point, precondition, RESTART_STEP)

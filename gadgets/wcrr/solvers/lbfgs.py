@@ -23,7 +23,7 @@ class _Secant(NamedTuple):
 
 
 def lbfgs(
-    objective: Objective, start: Tensor, precondition: LinearMap = unchanged, memory: int = 5
+    objective: Objective, start: Tensor, precondition: LinearMap = unchanged, first_step: float = 1.0, memory: int = 5
 ) -> Iterator[Tensor]:
     """Yield the iterates, until no step lowers the value. `precondition` approximates the inverse Hessian."""
     point = start
@@ -31,7 +31,7 @@ def lbfgs(
     smoothed = precondition(gradient)
     history: deque[_Secant] = deque(maxlen=memory)
     while True:
-        step = _direction(gradient, smoothed, history)
+        step = _direction(gradient, smoothed, history) if history else -first_step * smoothed
         for _ in range(LINE_SEARCH_STEPS):
             slope = dot(gradient, step)
             if not slope < 0:
@@ -59,8 +59,7 @@ def _direction(gradient: Tensor, smoothed: Tensor, history: Sequence[_Secant]) -
         shares.append(dot(secant.step, rest) / secant.bend)
         rest.sub_(secant.change, alpha=shares[-1])
         direction.sub_(secant.smoothed_change, alpha=shares[-1])
-    if history:
-        direction *= history[-1].bend / dot(history[-1].change, history[-1].smoothed_change)
+    direction *= history[-1].bend / dot(history[-1].change, history[-1].smoothed_change)
     for secant, share in zip(history, reversed(shares), strict=True):
         direction.add_(secant.step, alpha=share - dot(secant.change, direction) / secant.bend)
     return direction
