@@ -15,31 +15,40 @@ from wcrr.training.tasks import Denoising, Reconstruction
 RECIPE = Recipe(data=Path(), phases=(Phase(task="denoising", steps=1),), widths=(2, 4))
 
 
+@pytest.fixture
+def double_precision(monkeypatch):
+    """Finite differences need minima that are more exact than single precision can find."""
+    monkeypatch.setattr("wcrr.methods.energy.fastest", lambda ridges, shape: ridges)
+    monkeypatch.setattr("wcrr.training.bilevel.TOLERANCE", 1e-8)
+    monkeypatch.setattr("wcrr.training.bilevel.MINRES_TOLERANCE", 1e-5)
+    truth = 0.6 * head_phantom((13, 13, 13), Draws(3).generator).double() * (0.8 + 0.6j)
+    torch.set_default_dtype(torch.float64)
+    yield truth
+    torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize("name", ["score-matching", "denoising", "reconstruction"])
-@pytest.mark.parametrize(
-    ("group", "length"), [("layers.0", 0.03), ("layers.1", 0.03), ("trend", 0.03), ("concavity", 0.3)]
-)
-def test_the_implicit_gradient_matches_finite_differences(monkeypatch, name, group, length):
-    monkeypatch.setattr("wcrr.training.bilevel.TOLERANCE", 1e-7)
-    monkeypatch.setattr("wcrr.training.bilevel.MINRES_TOLERANCE", 1e-4)
-    start, draws = random_weights(RECIPE), Draws(3)
+def test_the_implicit_gradient_matches_finite_differences(double_precision, name):
+    truth, start, draws = double_precision, random_weights(RECIPE), Draws(3)
     # A convex inner problem has one minimum, which moves smoothly with the weights.
     model = Trainable(replace(start, gamma=start.gamma / 8))
-    truth = 0.6 * head_phantom((13, 13, 13), draws.generator) * (0.8 + 0.6j)
     task = (
         Reconstruction.draw(truth, draws)
         if name == "reconstruction"
         else Denoising.draw(truth, start.knots[8:9], draws)
     )
-    phase, parameter = Phase(task=name, steps=1, iterations=150), model.get_parameter(group)
-    (gradient,) = torch.autograd.grad(surrogate_loss(task, model(), phase), parameter)
+    phase = Phase(task=name, steps=1, iterations=500)
+    parameters = [*model.layers, model.trend, model.concavity, *[model.by_coverage] * (name == "reconstruction")]
+    gradients = torch.autograd.grad(surrogate_loss(task, model(), phase), parameters)
 
-    step, losses = length * gradient / gradient.norm(), []
-    with torch.no_grad():
-        for change in (step, -2 * step):
-            parameter += change
-            losses.append(float(image_loss(restore(task, model(), phase).image, truth, phase.loss)))
-    assert (losses[0] - losses[1]) / (2 * length) == pytest.approx(float(gradient.norm()), rel=0.05)
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        step, losses = 3e-3 * gradient / gradient.norm(), []
+        with torch.no_grad():
+            for change in (step, -step):
+                parameter += change
+                losses.append(float(image_loss(restore(task, model(), phase).image, truth, phase.loss)))
+                parameter -= change
+        assert (losses[0] - losses[1]) / 6e-3 == pytest.approx(float(gradient.norm()), rel=0.02)
 
 
 def test_the_penalty_is_the_norm_of_the_hessian():

@@ -8,7 +8,7 @@ from torch import Tensor
 from wcrr.errors import WcrrError
 from wcrr.mri.fourier import AXES, to_image, to_kspace
 from wcrr.mri.kspace import KSpace, Shape
-from wcrr.mri.nufft import plan_nufft
+from wcrr.mri.nufft import on_grid, plan_nufft
 from wcrr.mri.sampling import Sampling
 from wcrr.solvers.common import LinearMap, settle
 from wcrr.solvers.minres import minres
@@ -59,10 +59,9 @@ def _solve(normal: LinearMap, target: Tensor, iterations: int = 8) -> Tensor:
 
 def _normal_operator(trajectory: Tensor, weights: Tensor, grid: Shape) -> LinearMap:
     """F^H weights F as a convolution, which on so small a grid is much faster than two NUFFTs."""
-    steps = trajectory * trajectory.new_tensor(grid)
-    on_grid = ((steps - steps.round()).abs() < 1e-3).all(0).tolist()
+    circular = on_grid(trajectory, grid).all(0).tolist()
     # Along an axis where every sample is on the grid, the convolution is circular and needs no padding.
-    depth, rows, columns = (n if periodic else 2 * n for n, periodic in zip(grid, on_grid, strict=True))
+    depth, rows, columns = (n if periodic else 2 * n for n, periodic in zip(grid, circular, strict=True))
     padded = depth, rows, columns
     spread = plan_nufft(trajectory, padded, 1e-4).adjoint(weights.to(torch.complex64))
     kernel = torch.fft.fftn(torch.fft.ifftshift(spread)).real * math.sqrt(math.prod(padded)) / math.prod(grid)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from wcrr.mri.kspace import Shape
-from wcrr.mri.nufft import ON_GRID
+from wcrr.mri.nufft import ON_GRID, on_grid
 
 
 class _Stencil:
@@ -46,9 +46,9 @@ def pipe_weights(trajectory: Tensor, shape: Shape, iterations: int = 10) -> Tens
     A sample with no neighbour within two steps stands for 1 cell if it is on the grid, and for at most 8 if not.
     """
     steps = trajectory * trajectory.new_tensor(shape)
-    on_grid = ((steps - steps.round()).abs() <= ON_GRID).all(1)
+    exact = on_grid(trajectory, shape).all(1)
     # Samples on the grid touch one cell instead of eight, and after GRAPPA they are the majority.
-    groups = [on_grid, ~on_grid]
+    groups = [exact, ~exact]
     stencils = [_Stencil(steps[group], shape) for group in groups]
     parts = [steps.new_ones(int(group.sum())) for group in groups]
     grid = steps.new_empty(math.prod(shape))

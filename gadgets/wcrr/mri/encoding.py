@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wcrr.mri.cpu.encoding import CpuEncoding
-from wcrr.mri.nufft import Nufft, plan_nufft
+from wcrr.mri.nufft import Nufft, on_grid, plan_nufft
 
 BATCH_VOXELS = 2**21
 """Coils go through the NUFFT together up to this many voxels: small images save calls, large ones save memory."""
@@ -42,9 +42,10 @@ class Encoding:
 def plan_encoding(trajectory: Tensor, maps: Tensor) -> Encoding | CpuEncoding:
     """The fastest encoding for `trajectory`, (sample, 3) in cycles per voxel, and `maps`, (coil, z, y, x)."""
     coils, depth, rows, columns = maps.shape
-    if maps.device.type == "cpu" and coils > 1 and min(depth, rows, columns) > 1:
+    shape = depth, rows, columns
+    if maps.device.type == "cpu" and coils > 1 and min(shape) > 1 and not on_grid(trajectory, shape).all():
         return CpuEncoding(trajectory, maps)
-    return Encoding(plan_nufft(trajectory, (depth, rows, columns)), maps)
+    return Encoding(plan_nufft(trajectory, shape), maps)
 
 
 @dataclass(frozen=True)

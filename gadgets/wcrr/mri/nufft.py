@@ -119,10 +119,15 @@ class GridFft(Nufft):
         return torch.fft.ifftn(grid.view(-1, *self.shape), dim=AXES, norm="forward")
 
 
+def on_grid(trajectory: Tensor, shape: Shape) -> Tensor:
+    """(sample, 3) bool: whether each coordinate lies on the Cartesian grid of `shape`."""
+    steps = trajectory * trajectory.new_tensor(shape)
+    return (steps - steps.round()).abs() <= ON_GRID
+
+
 def plan_nufft(trajectory: Tensor, shape: Shape, accuracy: float = 1e-3) -> Nufft:
     """The fastest back end for `trajectory`, (sample, 3) float32 in cycles per voxel, on its device."""
-    steps = trajectory * trajectory.new_tensor(shape)
-    if bool(((steps - steps.round()).abs() <= ON_GRID).all()):
+    if on_grid(trajectory, shape).all():
         return GridFft(trajectory, shape)
     if trajectory.is_cuda:
         if importlib.util.find_spec("cufinufft"):
