@@ -61,10 +61,13 @@ class DataTerm:
     def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
         """The value and the gradient."""
         residual = self.encoding.forward(image).sub_(self.samples)
-        weighted = residual * self.weights
-        # `sum` adds pairwise, and so keeps the digits that a line search needs.
-        value = torch.view_as_real(residual).mul_(torch.view_as_real(weighted)).sum()
-        return float(value) / 2, self.encoding.adjoint(weighted)
+        value = residual.new_zeros((), dtype=torch.float64)
+        # Coil by coil, the temporaries stay small. `sum` adds pairwise, which keeps the digits for a line search.
+        for row in residual:
+            weighted = row * self.weights
+            value += torch.view_as_real(row).mul_(torch.view_as_real(weighted)).sum()
+            row.copy_(weighted)
+        return float(value) / 2, self.encoding.adjoint(residual)
 
     def normal(self, image: Tensor) -> Tensor:
         """The product with the Hessian."""
