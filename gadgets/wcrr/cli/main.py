@@ -2,16 +2,17 @@
 
 import argparse
 import logging
+import pkgutil
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-import wcrr
+import wcrr.cli
 from wcrr.errors import WcrrError
 
-COMMANDS = ["demo", "recon", "serve", "send", "simulate", "tune", "train"]
+COMMANDS = sorted({module.name for module in pkgutil.iter_modules(wcrr.cli.__path__)} - {"main", "options"})
 """Each is a module of this package, with its help as the docstring, `add_arguments(parser)` and `run(arguments)`."""
 
 _INTERRUPTED = 130
