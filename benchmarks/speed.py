@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import yardstick
-from wcrr.priors.fast import CpuRidges
+from wcrr.priors.cpu_ridges import CpuRidges
 from wcrr.priors.ridges import QUARTER_TURNS
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
 from yardstick import Case

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from numerics import assert_adjoint, direct_sum, random_complex, relative_error
 from wcrr.mri.cpu.encoding import CpuEncoding
-from wcrr.mri.encoding import DataTerm, Encoding, plan_encoding
+from wcrr.mri.data_term import DataTerm
+from wcrr.mri.encoding import Encoding, plan_encoding
 from wcrr.mri.nufft import plan_nufft
 from wcrr.mri.sampling import Sampling
 

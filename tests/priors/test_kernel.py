@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numerics import assert_adjoint, random_complex, relative_error
-from wcrr.priors.fast import CpuRidges
+from wcrr.priors.cpu_ridges import CpuRidges
 from wcrr.priors.ridges import Ridges, respond, respond_transposed
 from wcrr.priors.spectrum import compose, power_spectrum, spectral_norm
 

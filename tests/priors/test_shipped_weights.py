@@ -5,7 +5,7 @@ import torch
 import yaml
 
 from numerics import random_complex, relative_error
-from wcrr.priors.fast import CpuRidges
+from wcrr.priors.cpu_ridges import CpuRidges
 from wcrr.priors.ridges import QUARTER_TURNS, respond, respond_transposed
 from wcrr.priors.spectrum import spectral_norm
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from wcrr.methods.energy import Energy
 from wcrr.methods.strength import LEVEL, automatic_strength, signal_level
-from wcrr.mri.encoding import DataTerm, plan_encoding
+from wcrr.mri.data_term import DataTerm
+from wcrr.mri.encoding import plan_encoding
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.ridges import Ridges

@@ -1,4 +1,4 @@
-"""The multi-coil encoding A x = F(S_c x), and the least-squares data term that it defines."""
+"""The multi-coil encoding A x = F(S_c x)."""
 
 import math
 from collections.abc import Iterator
@@ -46,29 +46,3 @@ def plan_encoding(trajectory: Tensor, maps: Tensor) -> Encoding | CpuEncoding:
     if maps.device.type == "cpu" and coils > 1 and min(shape) > 1 and not on_grid(trajectory, shape).all():
         return CpuEncoding(trajectory, maps)
     return Encoding(plan_nufft(trajectory, shape), maps)
-
-
-@dataclass(frozen=True)
-class DataTerm:
-    """Half the sum of weights |A x - samples|^2."""
-
-    encoding: Encoding | CpuEncoding
-    samples: Tensor
-    """(coil, sample) complex64."""
-    weights: Tensor
-    """(sample,)."""
-
-    def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
-        """The value and the gradient."""
-        residual = self.encoding.forward(image).sub_(self.samples)
-        value = residual.new_zeros((), dtype=torch.float64)
-        # Coil by coil, the temporaries stay small. `sum` adds pairwise, which keeps the digits for a line search.
-        for row in residual:
-            weighted = row * self.weights
-            value += torch.view_as_real(row).mul_(torch.view_as_real(weighted)).sum()
-            row.copy_(weighted)
-        return float(value) / 2, self.encoding.adjoint(residual)
-
-    def normal(self, image: Tensor) -> Tensor:
-        """The product with the Hessian."""
-        return self.encoding.adjoint(self.encoding.forward(image).mul_(self.weights))

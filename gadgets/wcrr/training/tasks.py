@@ -11,7 +11,8 @@ from torch import Tensor
 from wcrr.methods.energy import Energy
 from wcrr.methods.strength import LEVEL, automatic_strength
 from wcrr.methods.wcrr import DENSITY_CAP
-from wcrr.mri.encoding import DataTerm, Encoding
+from wcrr.mri.data_term import DataTerm
+from wcrr.mri.encoding import Encoding
 from wcrr.mri.fourier import frequency_radius
 from wcrr.mri.nufft import GridFft
 from wcrr.mri.sampling import Sampling
