@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from wcrr.chain.buffer import Buffer
+from wcrr.chain.items import Forecast
 from wcrr.chain.running import run_chain
 from wcrr.chain.whiten import Whiten
 from wcrr.mrd.header import parse_header
@@ -117,7 +118,8 @@ def ended(readouts):
 
 
 def scans(items, scan_header=None, **properties):
-    return list(run_chain([Whiten(), Buffer(**properties)], items, scan_header or header()))
+    results = run_chain([Whiten(), Buffer(**properties)], items, scan_header or header())
+    return [item for item in results if not isinstance(item, Forecast)]
 
 
 def only_scan(items, scan_header=None, **properties):

@@ -2,13 +2,13 @@
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wcrr.chain.items import Scan
+from wcrr.chain.items import Forecast, Scan
 from wcrr.chain.placement import Placement, within_grid, without_broken_samples
 from wcrr.chain.whiten import NoiseLevel
 from wcrr.errors import WcrrError
@@ -18,7 +18,8 @@ from wcrr.mrd.header import Encoding, Header
 from wcrr.mrd.neurospin import header_shift
 from wcrr.mrd.readouts import Readout
 from wcrr.mrd.trajectory import carries_trajectory
-from wcrr.mrd.units import Unit
+from wcrr.mrd.units import NAMES, Unit
+from wcrr.mri.kspace import KSpace
 from wcrr.mri.oversampling import crop_lines
 
 log = logging.getLogger(__name__)
@@ -29,32 +30,55 @@ SHORT_REACH = 0.25
 """A trajectory that ends before this, in cycles per voxel, earns a warning."""
 
 
-def assemble(
-    imaging: list[Readout],
-    calibration: list[Readout],
-    header: Header,
-    unit: Unit | None,
-    shift: Shift,
-    noise: NoiseLevel | None,
-) -> Scan:
+@dataclass(frozen=True)
+class Assembly:
     """All readouts have the same coils, and the imaging ones share an encoding space, whose grid the scan takes."""
-    origin = imaging[len(imaging) // 2].head.copy()
-    encoding = header.encoding(int(origin["encoding_space_ref"]))
-    cartesian = not any(carries_trajectory(readout, encoding) for readout in imaging)
-    offset = _offset(shift, header, origin)
-    placement = Placement(header, encoding.encoded, unit, offset, shift_lines=cartesian and shift == "position")
-    imaging, averages = merge_averages(imaging)
-    dwells = np.array([readout.head["sample_time_us"] for readout in imaging])
-    scan = Scan(
-        kspace=placement.place(imaging),
-        shape=encoding.encoded.matrix,
-        calibration=placement.place(merge_averages(calibration)[0]) if calibration else None,
-        noise_std=noise.at(dwells) / math.sqrt(averages) if noise else None,
-        origin=origin,
-    )
-    scan = _with_usable_samples(_without_oversampling(scan, encoding))
-    _check_reach(scan)
-    return scan
+
+    header: Header
+    unit: Unit | None
+    shift: Shift
+    noise: NoiseLevel | None
+
+    def scan(self, imaging: list[Readout], calibration: list[Readout]) -> Scan:
+        scan, unit = self._placed(imaging, calibration)
+        if unit and not self.unit:
+            log.info("The trajectory is in %s", NAMES[unit], extra={"unit": unit})
+        scan = _with_usable_samples(scan)
+        _check_reach(scan)
+        return scan
+
+    def forecast(self, first: list[Readout], calibration: list[Readout]) -> Forecast | None:
+        """The `first` imaging readouts tell the grid and, most often, the unit. They are too few to be judged."""
+        try:
+            scan, _ = self._placed(first, calibration)
+        except WcrrError:
+            return None
+        return Forecast(scan) if scan.calibration else None
+
+    def _placed(self, imaging: list[Readout], calibration: list[Readout]) -> tuple[Scan, Unit | None]:
+        origin = imaging[len(imaging) // 2].head.copy()
+        encoding = self.header.encoding(int(origin["encoding_space_ref"]))
+        cartesian = not any(carries_trajectory(readout, encoding) for readout in imaging)
+        offset, shift_lines = _offset(self.shift, self.header, origin), cartesian and self.shift == "position"
+        placement = Placement(self.header, encoding.encoded, self.unit, offset, shift_lines)
+        imaging, noise = self._merged(imaging)
+        noise_std = self.noise.std * noise if self.noise else None
+        scan = Scan(placement.place(imaging), encoding.encoded.matrix, None, noise_std, origin=origin, disposable=True)
+        if calibration:
+            calibration, calibration_noise = self._merged(calibration)
+            scan = replace(scan, calibration=placement.place(calibration), calibration_noise=calibration_noise / noise)
+        return _with_usable_calibration(_without_oversampling(scan, encoding)), placement.unit
+
+    def _merged(self, readouts: list[Readout]) -> tuple[list[Readout], float]:
+        """The readouts averaged, and their noise as a multiple of the noise scan's: the faster, the noisier."""
+        readouts, averages = merge_averages(readouts)
+        dwells = np.array([readout.head["sample_time_us"] for readout in readouts], np.float64)
+        reference = self.noise.dwell if self.noise else 1.0
+        if reference > 0 and np.isfinite(dwells).all() and (dwells > 0).all():
+            return readouts, math.sqrt(np.mean(reference / dwells) / averages)
+        if self.noise:
+            log.warning("A dwell time is 0, so the noise scan is taken to have the bandwidth of the data.")
+        return readouts, math.sqrt(1 / averages)
 
 
 def marked_incomplete(scan: Scan, reason: str) -> Scan:
@@ -77,9 +101,29 @@ def _without_oversampling(scan: Scan, encoding: Encoding) -> Scan:
     calibration = scan.calibration and crop_lines(scan.calibration, width)
     if kspace is None or (scan.calibration and calibration is None):
         # Lines of calibration still serve better on the grid than between its points.
-        return replace(scan, calibration=scan.calibration and (crop_lines(scan.calibration, x) or scan.calibration))
-    noise_std = scan.noise_std and scan.noise_std * math.sqrt(len(kspace.readout) / len(scan.kspace.readout))
-    return replace(scan, kspace=kspace, shape=(z, y, width), calibration=calibration, noise_std=noise_std)
+        kspace, width = scan.kspace, x
+        calibration = scan.calibration and (crop_lines(scan.calibration, x) or scan.calibration)
+    quieter, calibration_quieter = _noise_left(scan.kspace, kspace), _noise_left(scan.calibration, calibration)
+    return replace(
+        scan,
+        kspace=kspace,
+        shape=(z, y, width),
+        calibration=calibration,
+        noise_std=scan.noise_std and scan.noise_std * quieter,
+        calibration_noise=scan.calibration_noise * calibration_quieter / quieter,
+    )
+
+
+def _noise_left(whole: KSpace | None, cropped: KSpace | None) -> float:
+    return math.sqrt(len(cropped.readout) / len(whole.readout)) if whole and cropped else 1.0
+
+
+def _with_usable_calibration(scan: Scan) -> Scan:
+    calibration = scan.calibration and within_grid(without_broken_samples(scan.calibration), scan.shape, "calibration")
+    if calibration and not bool(calibration.samples.any()):
+        log.warning("The calibration readouts hold no signal, and are not used.")
+        calibration = None
+    return replace(scan, calibration=calibration)
 
 
 def _with_usable_samples(scan: Scan) -> Scan:
@@ -91,11 +135,7 @@ def _with_usable_samples(scan: Scan) -> Scan:
             f"None of the scan's {total} samples can be used: {broken} are not finite and {total - broken} lie "
             "outside k-space. Check the conversion of the data, and the header's matrix and encodingLimits."
         )
-    calibration = scan.calibration and within_grid(without_broken_samples(scan.calibration), scan.shape, "calibration")
-    if calibration and not bool(calibration.samples.any()):
-        log.warning("The calibration readouts hold no signal, and are not used.")
-        calibration = None
-    scan = replace(scan, kspace=kspace, calibration=calibration)
+    scan = replace(scan, kspace=kspace)
     return marked_incomplete(scan, f"{broken} of {total} samples were not finite") if broken else scan
 
 

@@ -4,9 +4,12 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
+from wcrr.chain.forecast import CalibratingGadget
 from wcrr.chain.gadget import setting
-from wcrr.chain.items import Scan
-from wcrr.chain.scan_gadget import ScanGadget, require
+from wcrr.chain.items import Acs, Scan
+from wcrr.chain.scan_gadget import require
 from wcrr.errors import WcrrError
 from wcrr.mri.compression import compression_matrix
 from wcrr.progress import stage
@@ -15,10 +18,10 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(kw_only=True)
-class Compress(ScanGadget):
+class Compress(CalibratingGadget):
     """Mixes the coils into fewer virtual ones, which hold nearly all of the signal."""
 
-    coils: int | None = setting(None, "Virtual coils to keep; auto keeps 8 to 16, as the signal needs.")
+    coils: int | None = setting(None, "Virtual coils to keep; auto keeps 8, 12 or 16, as the signal needs.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -27,8 +30,14 @@ class Compress(ScanGadget):
     def process_scan(self, scan: Scan) -> Iterator[object]:
         if scan.maps is not None:
             raise WcrrError("The compress gadget got a scan that has coil maps. List it before the maps gadget.")
+        matrix = self.calibrated(scan.acs)
         with stage("coil compression"):
-            matrix = compression_matrix(scan.kspace.samples, scan.noise_std or 0.0, self.coils)
             kspace, calibration = scan.kspace.mixed(matrix), scan.calibration and scan.calibration.mixed(matrix)
-        log.info("Keeping %d virtual coils of %d.", *matrix.shape)
+        scan.release()
         yield replace(scan, kspace=kspace, calibration=calibration)
+
+    def calibrate(self, acs: Acs) -> Tensor:
+        with stage("virtual coils"):
+            matrix = compression_matrix(acs.kspace.samples, acs.noise_std, self.coils)
+        log.info("Keeping %d virtual coils of %d.", *matrix.shape)
+        return matrix

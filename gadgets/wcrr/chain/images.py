@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from wcrr.chain.gadget import Gadget, setting
-from wcrr.chain.items import Scan, Volume
+from wcrr.chain.items import Forecast, Scan, Volume
 from wcrr.chain.pixels import Pixels, magnitude_pixels, on_recon_grid, phase_pixels
 from wcrr.mrd.header import Header
 from wcrr.mrd.image import Attributes, Image
@@ -52,7 +52,7 @@ class Images(Gadget):
         self._withheld: list[Volume] = []
 
     def process(self, item: object) -> Iterator[object]:
-        if isinstance(item, Scan):
+        if isinstance(item, Scan | Forecast):
             return
         if not isinstance(item, Volume):
             yield item

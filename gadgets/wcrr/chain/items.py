@@ -28,6 +28,16 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class Acs:
+    """All that coil compression and coil maps depend on."""
+
+    kspace: KSpace
+    shape: Shape
+    noise_std: float
+    """The complex standard deviation of the noise in one of these samples, or 0 if it is unknown."""
+
+
+@dataclass(frozen=True)
 class Scan:
     """The data of one volume, and what the gadgets so far have made of them."""
 
@@ -46,6 +56,21 @@ class Scan:
     origin: np.void | None = None
     """The header of the readout whose geometry and counters the images take. Bare arrays have none."""
     facts: Facts = field(default_factory=dict)
+    calibration_noise: float = 1.0
+    """The noise of a calibration sample as a multiple of `noise_std`: dwell times and averages may differ."""
+    disposable: bool = False
+    """Whether the maker of the samples has no more use for them, so that `release` may free them."""
+
+    @property
+    def acs(self) -> Acs:
+        if self.calibration is None:
+            return Acs(self.kspace, self.shape, self.noise_std or 0.0)
+        return Acs(self.calibration, self.shape, self.calibration_noise * (self.noise_std or 0.0))
+
+    def release(self) -> None:
+        """Free the samples of a superseded scan, which suspended gadgets upstream would hold until the end."""
+        if self.disposable:
+            self.kspace.samples.set_()
 
     def to(self, device: torch.device) -> Self:
         return replace(
@@ -59,3 +84,11 @@ class Scan:
     def volume(self, image: Tensor, facts: Facts, preview: bool = False) -> Volume:
         """Wrap `image`, (z, y, x) at the scale of the orthonormal NUFFT, for the images gadget."""
         return Volume(image / math.sqrt(math.prod(self.shape)), preview, self.origin, self.facts | facts)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Sent while readouts still arrive, so that later gadgets can do ahead what needs only the ACS."""
+
+    scan: Scan
+    """With the ACS that the whole scan is expected to have, and only the first of its imaging samples."""

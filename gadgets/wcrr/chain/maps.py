@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
+from wcrr.chain.forecast import CalibratingGadget
 from wcrr.chain.gadget import setting
-from wcrr.chain.items import Scan
-from wcrr.chain.scan_gadget import ScanGadget, require
+from wcrr.chain.items import Acs, Scan
+from wcrr.chain.scan_gadget import require
 from wcrr.mri.coil_maps import estimate_maps
 from wcrr.progress import stage
 
 
 @dataclass(kw_only=True)
-class Maps(ScanGadget):
+class Maps(CalibratingGadget):
     """Estimates coil maps by ESPIRiT, from the calibration readouts or else from the centre of the trajectory."""
 
     acs: int = setting(24, "Grid points across the central block of k-space.")
@@ -29,7 +32,8 @@ class Maps(ScanGadget):
         require(0 <= self.crop < 1, "maps.crop", self.crop, "at least 0 and below 1")
 
     def process_scan(self, scan: Scan) -> Iterator[object]:
-        acs, noise_std = scan.calibration or scan.kspace, scan.noise_std or 0.0
+        yield replace(scan, maps=self.calibrated(scan.acs))
+
+    def calibrate(self, acs: Acs) -> Tensor:
         with stage("coil maps"):
-            maps = estimate_maps(acs, scan.shape, noise_std, self.acs, self.kernel, self.threshold, self.crop)
-        yield replace(scan, maps=maps)
+            return estimate_maps(acs.kspace, acs.shape, acs.noise_std, self.acs, self.kernel, self.threshold, self.crop)

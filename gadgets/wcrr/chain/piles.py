@@ -1,6 +1,5 @@
 """Readouts sorted by the volume that they belong to."""
 
-import logging
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -9,8 +8,6 @@ from wcrr.mrd.counters import announced_readouts
 from wcrr.mrd.header import Encoding
 from wcrr.mrd.readouts import Flag, Readout
 from wcrr.mrd.roles import ANY_CALIBRATION, is_imaging
-
-log = logging.getLogger(__name__)
 
 
 class Key(NamedTuple):
@@ -59,6 +56,9 @@ class Piles:
     def __init__(self) -> None:
         self.imaging: dict[Key, Pile] = defaultdict(Pile)
         self.calibration: dict[Key, list[Readout]] = defaultdict(list)
+        self.since_leading_acs = 0
+        """The imaging readouts that have followed an ACS which came first, for as long as no more of it came."""
+        self._acs_leads = True
 
     def add(self, readout: Readout) -> None:
         key = Key.of(readout)
@@ -66,6 +66,10 @@ class Piles:
             self.imaging[key].readouts.append(readout)
         if readout.has(ANY_CALIBRATION):
             self.calibration[key].append(readout)
+            self._acs_leads &= not self.since_leading_acs
+        else:
+            self._acs_leads &= bool(self.calibration)
+            self.since_leading_acs += self._acs_leads
 
     def end(self, last: Readout) -> list[Key]:
         """Note that `last` ends the measurement, and return the volumes that are ready.
@@ -83,6 +87,4 @@ class Piles:
         for key in sorted(keys, key=lambda key: [abs(a - b) for a, b in zip(key, volume, strict=True)]):
             if readouts := [readout for readout in self.calibration[key] if len(readout.data) == coils]:
                 return readouts
-        if self.calibration:
-            log.warning("No calibration readouts have slice %d and %d coils, so none are used.", volume.slice, coils)
         return []

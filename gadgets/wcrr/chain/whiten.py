@@ -29,13 +29,6 @@ class NoiseLevel:
     dwell: float
     """The noise scan's time per sample, in microseconds."""
 
-    def at(self, dwells: NDArray[np.float32]) -> float:
-        """The standard deviation in readouts with these times per sample: the faster, the noisier."""
-        if self.dwell > 0 and (dwells > 0).all():
-            return self.std * math.sqrt(np.mean(self.dwell / dwells))
-        log.warning("A dwell time is 0, so the noise scan is taken to have the bandwidth of the data.")
-        return self.std
-
 
 @dataclass(kw_only=True)
 class Whiten(Gadget):

@@ -15,6 +15,21 @@ AUXILIARY = (
 """Readouts with one of these flags are no part of the image."""
 
 ANY_CALIBRATION = Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING
+_DECIDING_FLAGS = (*AUXILIARY, Flag.SURFACE_COIL_CORRECTION, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION)
+
+Role = str
+"""What a readout is for, in words: one of ROLES_IN_USE, "empty", or the name of a flag such as "dummy scan"."""
+ROLES_IN_USE = ("imaging", "calibration", "calibration and imaging")
+
+
+def role(readout: Readout) -> Role:
+    if is_empty(readout):
+        return "empty"
+    flags = int(readout.head["flags"])
+    for flag in _DECIDING_FLAGS:
+        if flags & flag.value:
+            return str(flag.name).lower().replace("_", " ")
+    return "imaging"
 
 
 def is_imaging(readout: Readout) -> bool:

@@ -1,7 +1,5 @@
 """From the columns or counters of readouts to positions in k-space: the one place where kx, ky, kz turn round."""
 
-import logging
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,9 +8,7 @@ from wcrr.mrd.counters import COUNTERS, Y, Z, counter, encoded_positions, positi
 from wcrr.mrd.header import Encoding
 from wcrr.mrd.readouts import Readout
 from wcrr.mrd.roles import kept_samples
-from wcrr.mrd.units import NAMES, Unit, cycles_per_unit, find_unit
-
-log = logging.getLogger(__name__)
+from wcrr.mrd.units import Unit, cycles_per_unit, find_unit
 
 
 def carries_trajectory(readout: Readout, encoding: Encoding) -> bool:
@@ -49,8 +45,6 @@ def carried_positions(
     for column in range(3 if has_kz else 2):
         positions[:, 2 - column] = columns[:, column]
     found = find_unit(positions, encoding.encoded, unit)
-    if unit is None:
-        log.info("The trajectory is in %s", NAMES[found])
     positions *= cycles_per_unit(found, encoding.encoded).astype(np.float32)
     if not has_kz:
         positions[:, Z] = np.repeat(encoded_positions(readouts, encoding, Z), list(map(len, parts)))

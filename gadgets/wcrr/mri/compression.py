@@ -1,5 +1,7 @@
 """Coil compression by principal components (Buehrer et al., Magn Reson Med 57:1131, 2007)."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,16 +9,28 @@ LOST_SIGNAL = 0.002
 """The share of the signal's energy that the automatic choice may drop."""
 FEWEST, MOST = 8, 16
 """Virtual coils of the automatic choice. With fewer, unfolding suffers; with more, only the time grows."""
+GROUP = 4
+"""The CPU's encoding takes coils four at a time, so those that fill up a group are free."""
+SAMPLES_AT_ONCE = 1 << 14
 
 
 def compression_matrix(samples: Tensor, noise_std: float, coils: int | None = None) -> Tensor:
     """(virtual coil, coil), with orthonormal rows, so that white noise stays as it is. samples: (coil, sample)."""
-    peak = float(torch.view_as_real(samples).abs().max())
-    scaled = samples / peak
-    energy, vectors = torch.linalg.eigh((scaled @ scaled.mH).to(torch.complex128))
+    energy, vectors = torch.linalg.eigh(_gram(samples))
     if coils is None:
-        signal = (energy - samples.shape[1] * (noise_std / peak) ** 2).clamp(min=0)
+        signal = (energy - samples.shape[1] * noise_std**2).clamp(min=0)
         needed = int((signal.cumsum(0) > LOST_SIGNAL * signal.sum()).sum())
         alive = int((energy > 1e-9 * energy[-1]).sum())
-        coils = min(max(needed, FEWEST), MOST, alive)
+        coils = min(max(GROUP * math.ceil(needed / GROUP), FEWEST), MOST, alive)
     return vectors.flip(1)[:, :coils].mH.to(samples).resolve_conj()
+
+
+def _gram(samples: Tensor) -> Tensor:
+    """(coil, coil) complex128. Each piece is scaled into the range of single precision, and no copy is large."""
+    gram = samples.new_zeros(len(samples), len(samples), dtype=torch.complex128)
+    for piece in samples.split(SAMPLES_AT_ONCE, 1):
+        parts = torch.view_as_real(piece)
+        peak = parts.abs().amax().clamp(min=1e-30)
+        scaled = torch.view_as_complex(parts / peak)
+        gram += (scaled @ scaled.mH).to(gram.dtype) * peak.double().square()
+    return gram

@@ -1,0 +1,67 @@
+"""The door of the buffer: which readouts count, and where their trajectory comes from."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+
+from wcrr.chain.piles import Key, Piles
+from wcrr.errors import WcrrError
+from wcrr.mrd.header import Header
+from wcrr.mrd.neurospin import NAME_PARAMETER, GradientFile
+from wcrr.mrd.readouts import Flag, Readout
+from wcrr.mrd.roles import ROLES_IN_USE, Role, is_imaging, role
+from wcrr.mrd.trajectory import carries_trajectory
+
+log = logging.getLogger(__name__)
+
+
+class Intake:
+    """Puts readouts on `piles`, and counts those that it leaves out."""
+
+    def __init__(self, header: Header, trajectory_folder: Path | None, trajectory_file: str | None) -> None:
+        self.piles = Piles()
+        self.left_out: Counter[Role] = Counter()
+        self.file: GradientFile | None = None
+        self._header = header
+        self._folder, self._name = trajectory_folder, trajectory_file or header.parameters.get(NAME_PARAMETER)
+        self._shots: Counter[tuple[Key, int]] = Counter()
+        self._surface_coil: list[Readout] = []
+        self._has_imaging = False
+
+    def add(self, readout: Readout) -> None:
+        if (kind := role(readout)) in ROLES_IN_USE:
+            self._has_imaging |= is_imaging(readout)
+            self.piles.add(self._with_trajectory(readout))
+        elif kind == "surface coil correction":
+            self._surface_coil.append(readout)
+        else:
+            self.left_out[kind] += 1
+
+    def finish(self) -> None:
+        """A true correction scan has two coil sets. With one set, and no other imaging, its flag is a mistake."""
+        flagged, self._surface_coil = self._surface_coil, []
+        if self._has_imaging or len({len(readout.data) for readout in flagged}) != 1:
+            self.left_out += Counter({"surface coil correction": len(flagged)})
+            return
+        log.warning("All %d imaging readouts are flagged for surface coil correction. They are used.", len(flagged))
+        for readout in flagged:
+            self.piles.add(self._with_trajectory(readout))
+        if flagged[-1].has(Flag.LAST_IN_MEASUREMENT):
+            self.piles.end(flagged[-1])
+
+    def _with_trajectory(self, readout: Readout) -> Readout:
+        """The readout as it is if its columns or counters can place it, else with its shot from the file."""
+        encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
+        if carries_trajectory(readout, encoding) or not is_imaging(readout):
+            return readout
+        if self._name:
+            self.file = self.file or GradientFile(self._name, self._folder, self._header, readout)
+            series = Key.of(readout), int(readout.head["idx"]["average"])
+            self._shots[series] += 1
+            return self.file.attach(readout, self._shots[series] - 1)
+        if encoding.trajectory == "cartesian" or readout.has(Flag.CALIBRATION_AND_IMAGING):
+            return readout
+        raise WcrrError(
+            f"The header says that the trajectory is {encoding.trajectory!r}, but the readouts carry none. Send it "
+            "with them, or name a NeuroSpin file with buffer.trajectory_file and buffer.trajectory_folder."
+        )
