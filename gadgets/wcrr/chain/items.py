@@ -70,7 +70,7 @@ class Scan:
     def release(self) -> None:
         """Free the samples of a superseded scan, which suspended gadgets upstream would hold until the end."""
         if self.disposable:
-            self.kspace.samples.set_()
+            self.kspace.samples.data = self.kspace.samples.new_empty(0)
 
     def to(self, device: torch.device) -> Self:
         return replace(
