@@ -7,43 +7,57 @@ import torch
 from torch import Tensor
 
 from wcrr.hardware import even_shares, in_parallel
-from wcrr.priors import sweep as kernel
+from wcrr.mri.support import Support
+from wcrr.priors import potential
 from wcrr.priors.ridges import QUARTER_TURNS, Layers, Ridges
+from wcrr.priors.sweep import Cascade, sweep
+from wcrr.priors.tiles import workspace
+from wcrr.priors.winograd import pack_filters
+from wcrr.simd import Floats
 
-THINNEST_SLAB = 6
+THINNEST_SLAB = 8
 """Planes. A slab recomputes a few planes of its neighbours, so thinner ones do not pay."""
 
 
 class CpuRidges:
-    """`Ridges.evaluate` and `Ridges.hessian` for complex64 images of one shape, without autograd."""
+    """`Ridges.evaluate` and `Ridges.hessian` without autograd, for complex64 images of one shape or one support."""
 
-    def __init__(self, ridges: Ridges, shape: tuple[int, ...]) -> None:
-        self._shape = shape
+    def __init__(self, ridges: Ridges, where: tuple[int, ...] | Support) -> None:
+        self._support = support = where if isinstance(where, Support) else Support.whole(where)
         self._alpha = ridges.alpha.numpy(force=True)
-        self._potential = ridges.beta.numpy(force=True), ridges.gamma.numpy(force=True)
-        stages = [_stages(layers, ridges.alpha) for layers in ridges.turned_layers(shape)]
-        self._widths = np.array([2] + [len(stage) for stage in stages[0]])
-        self._weights = torch.stack([torch.cat([_pack(stage) for stage in one]) for one in stages]).numpy(force=True)
+        stages = [_stages(layers, ridges.alpha) for layers in ridges.turned_layers(support.shape)]
+        widths = np.array([2] + [len(stage) for stage in stages[0]])
+        shared = widths, ridges.beta.numpy(force=True), ridges.gamma.numpy(force=True)
+        self._cascades = [Cascade(torch.cat([*map(pack_filters, one)]).numpy(force=True), *shared) for one in stages]
+        self._slabs = even_shares((support.rows[..., 1] - support.rows[..., 0]).sum(1), THINNEST_SLAB)
+        self._spaces = {slab: workspace(*support.shape[1:], widths) for slab in self._slabs}
 
     def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
-        return self._sweep(image, kernel.GRADIENT, np.empty((0, 0, 0, 0), np.float32))
+        return self._run(image, potential.GRADIENT, self._curvature(0, 0))
 
     def hessian(self, image: Tensor) -> Callable[[Tensor], Tensor]:
-        depth, rows, columns = self._shape
-        size = (len(QUARTER_TURNS), depth, len(self._alpha), kernel.plane_length(rows, columns))
-        curvature = np.empty(size, np.float32)
-        self._sweep(image, kernel.GRADIENT_AND_CURVATURE, curvature)
-        return lambda direction: self._sweep(direction, kernel.HESSIAN, curvature)[1]
+        curvature = self._curvature(*self._support.shape[:2])
+        self._run(image, potential.GRADIENT_AND_CURVATURE, curvature)
+        return lambda direction: self._run(direction, potential.HESSIAN, curvature)[1]
 
-    def _sweep(self, image: Tensor, mode: int, curvature: kernel.Floats) -> tuple[float, Tensor]:
-        if image.shape != self._shape or image.dtype != torch.complex64:
-            raise ValueError(f"expected complex64 of shape {self._shape}, found {image.dtype} of {tuple(image.shape)}")
-        source = torch.view_as_real(image.resolve_conj().contiguous()).numpy()
+    def _curvature(self, depth: int, rows: int) -> Floats:
+        return np.zeros((len(self._cascades), depth, rows, len(self._alpha), self._support.shape[2]), np.float32)
+
+    def _run(self, image: Tensor, mode: int, curvature: Floats) -> tuple[float, Tensor]:
+        support = self._support
+        if image.numel() != support.size or image.dtype != torch.complex64:
+            raise ValueError(f"expected {support.size} complex64, found {image.dtype} of shape {tuple(image.shape)}")
+        source = torch.view_as_real(image.resolve_conj().reshape(-1).contiguous()).numpy()
         result = np.zeros(source.shape, np.float32)
-        arguments = source, self._weights, self._widths, *self._potential, mode, curvature, result
-        totals = sum(in_parallel(kernel.sweep, even_shares(len(image), THINNEST_SLAB), *arguments))
-        value = float((totals / self._alpha**2).sum()) / len(QUARTER_TURNS)
-        return value, torch.view_as_complex(torch.from_numpy(result))
+
+        def slab(first: int, last: int) -> np.ndarray:
+            return sum(
+                sweep(first, last, self._spaces[first, last], cascade, source, support.rows, mode, stored, result)
+                for cascade, stored in zip(self._cascades, curvature, strict=True)
+            )
+
+        value = float((sum(in_parallel(slab, self._slabs)) / self._alpha**2).sum()) / len(QUARTER_TURNS)
+        return value, torch.view_as_complex(torch.from_numpy(result)).view(image.shape)
 
 
 def _stages(layers: Layers, alpha: Tensor) -> list[Tensor]:
@@ -52,9 +66,3 @@ def _stages(layers: Layers, alpha: Tensor) -> list[Tensor]:
     forward = [*layers[:-1], layers[-1] * alpha]
     backward = [*layers[:-1], layers[-1] / (alpha * len(QUARTER_TURNS))]
     return forward + [layer.transpose(0, 1).flip(2, 3, 4) for layer in reversed(backward)]
-
-
-def _pack(stage: Tensor) -> Tensor:
-    """(output, input, 3, 3, 3) in the order that the kernel reads."""
-    group = 2 if len(stage) % kernel.GROUP else kernel.GROUP
-    return stage.reshape(len(stage) // group, group, -1).transpose(1, 2).flatten()

@@ -1,0 +1,139 @@
+"""Vector instructions for the CPU kernels, written as ordinary arithmetic.
+
+A function marked `emitted` runs once, while numba compiles its caller, and each operation on its arguments emits one
+instruction. Python's own loops are thus unrolled, and `repeat` is a loop of the machine. Nothing checks any bounds.
+Written by hand because numba's vectoriser does not keep a block of sums in registers.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+
+_FEATURES = config.CPU_FEATURES if config.CPU_FEATURES is not None else binding.get_host_cpu_features().flatten()
+LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
+"""Floats in this CPU's widest vector."""
+
+_FLOAT, _INDEX, _SMALL = ir.FloatType(), ir.IntType(64), ir.IntType(32)
+
+
+@dataclass(frozen=True)
+class Value:
+    """An integer, a float or a vector of floats. Beside a vector, a number stands for itself in every lane."""
+
+    builder: Any
+    raw: Any
+
+    def __add__(self, other: "Value | float") -> "Value":
+        return self._apply("add", other)
+
+    def __sub__(self, other: "Value | float") -> "Value":
+        return self._apply("sub", other)
+
+    def __mul__(self, other: "Value | float") -> "Value":
+        return self._apply("mul", other)
+
+    def constant(self, number: int) -> "Value":
+        return Value(self.builder, _INDEX(number))
+
+    def shuffled(self, lanes: Sequence[int], beside: "Value | None" = None) -> "Value":
+        """The vector of these lanes. Those of `beside` are numbered on from this one's."""
+        order = ir.VectorType(_SMALL, len(lanes))(list(lanes))
+        return Value(self.builder, self.builder.shuffle_vector(self.raw, (beside or self).raw, order))
+
+    def signed(self, signs: Sequence[float]) -> "Value":
+        return self * Value(self.builder, self.raw.type(list(signs)))
+
+    def _apply(self, operation: str, other: "Value | float") -> "Value":
+        builder, kind = self.builder, self.raw.type
+        operand = other.raw if isinstance(other, Value) else getattr(kind, "element", kind)(other)
+        if kind == _INDEX:
+            return Value(builder, getattr(builder, operation)(self.raw, operand))
+        if operand.type != kind:
+            first = builder.insert_element(kind(ir.Undefined), operand, _SMALL(0))
+            operand = builder.shuffle_vector(first, first, ir.VectorType(_SMALL, kind.count)(None))
+        return Value(builder, getattr(builder, f"f{operation}")(self.raw, operand, flags=("contract", "nsz")))
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A contiguous array, flattened. A complex number counts as two floats."""
+
+    builder: Any
+    pointer: Any
+
+    def __add__(self, offset: Value | int) -> "Memory":
+        step = offset.raw if isinstance(offset, Value) else _INDEX(offset)
+        return Memory(self.builder, self.builder.gep(self.pointer, [step]))
+
+    def __getitem__(self, index: Value | int) -> Value:
+        number = self.builder.load((self + index).pointer)
+        return Value(self.builder, number if number.type in (_FLOAT, _INDEX) else self.builder.sext(number, _INDEX))
+
+    def load(self, lanes: int = LANES) -> Value:
+        kind = ir.VectorType(_FLOAT, lanes)
+        return Value(self.builder, self.builder.load(self.builder.bitcast(self.pointer, kind.as_pointer()), align=4))
+
+    def store(self, value: Value) -> None:
+        self.builder.store(value.raw, self.builder.bitcast(self.pointer, value.raw.type.as_pointer()), align=4)
+
+    def prefetch(self) -> None:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _SMALL, _SMALL, _SMALL])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [self.builder.bitcast(self.pointer, byte), _SMALL(0), _SMALL(2), _SMALL(1)])
+
+    def register(self) -> "Memory":
+        """A vector of zeros that the compiler keeps in a register, for a sum over a `repeat`."""
+        return Memory(self.builder, cgutils.alloca_once_value(self.builder, ir.VectorType(_FLOAT, LANES)(None)))
+
+
+def repeat(count: Value) -> Iterator[Value]:
+    """`range(count)` at run time."""
+    with cgutils.for_range(count.builder, count.raw) as loop:
+        yield Value(count.builder, loop.index)
+
+
+def specialised(value: Value, options: Iterable[int]) -> Iterator[int]:
+    """The body of a loop over this is emitted once for each option, and runs for the one that equals `value`."""
+    for option in options:
+        with value.builder.if_then(value.builder.icmp_signed("==", value.raw, _INDEX(option))):
+            yield option
+
+
+def emitted(function: Callable[..., None]) -> Any:
+    """Make `function` callable from a kernel, with contiguous arrays for its `Memory` and int64 for its `Value`."""
+
+    def typing(typing_context: Any, *kinds: Any) -> Any:
+        packed = types.StarArgTuple.from_types(kinds)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            raws = cgutils.unpack_tuple(builder, values[0])
+            function(*(_wrap(context, builder, kind, raw) for kind, raw in zip(packed, raws, strict=True)))
+
+        return types.void(packed), generate
+
+    typing.__name__, typing.__doc__ = function.__name__, inspect.getdoc(function)
+    return intrinsic(typing)
+
+
+def _wrap(context: Any, builder: Any, kind: Any, raw: Any) -> Memory | Value:
+    if not isinstance(kind, types.Array):
+        return Value(builder, context.cast(builder, raw, kind, types.int64))
+    data = context.make_array(kind)(context, builder, raw).data
+    return Memory(builder, builder.bitcast(data, _FLOAT.as_pointer()) if kind.dtype == types.complex64 else data)
+
+
+def aligned_zeros(count: int) -> Floats:
+    """They begin with a cache line."""
+    spare = np.zeros(count + 16, np.float32)
+    return spare[-(spare.ctypes.data // 4) % 16 :][:count]
