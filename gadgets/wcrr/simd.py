@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
@@ -133,7 +133,8 @@ def _wrap(context: Any, builder: Any, kind: Any, raw: Any) -> Memory | Value:
     return Memory(builder, builder.bitcast(data, _FLOAT.as_pointer()) if kind.dtype == types.complex64 else data)
 
 
+@register_jitable
 def aligned_zeros(count: int) -> Floats:
     """They begin with a cache line."""
     spare = np.zeros(count + 16, np.float32)
-    return spare[-(spare.ctypes.data // 4) % 16 :][:count]
+    return spare[-(np.int64(spare.ctypes.data) // 4) % 16 :][:count]

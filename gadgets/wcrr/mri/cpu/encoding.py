@@ -1,116 +1,144 @@
 """`Encoding` for the CPU.
 
 Written by hand because the libraries take one coil at a time. Four coils share every index, weight and twiddle,
-the maps are applied while a plane is in the cache, and one grid serves all iterations: several times faster.
+the maps are applied while a row is in the cache, and rows of air are skipped: several times faster.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from wcrr.compilation import compiled
 from wcrr.hardware import even_shares, in_parallel
-from wcrr.mri.cpu.fft import Pass, Quads, plan_passes, transform
-from wcrr.mri.cpu.gridding import OVERSAMPLING, WIDTH, interpolate, plan_stencils, spread
-from wcrr.mri.cpu.quad import COILS
-
-Images = Samples = NDArray[np.complex64]
+from wcrr.mri.cpu.fft import plan_fft
+from wcrr.mri.cpu.gridding import EXACT, Kernel, plan_stencils
+from wcrr.mri.cpu.planes import PlanePlan, from_samples, to_samples
+from wcrr.mri.cpu.quad import COILS, QUAD
+from wcrr.mri.cpu.rows import BLOCK, Complex, RowPlan, from_image, to_image
+from wcrr.mri.support import Support
+from wcrr.simd import Floats, aligned_zeros
+from wcrr.solvers.common import LinearMap
 
 
 class CpuEncoding:
-    """trajectory: (sample, 3) in cycles per voxel. maps: (coil, z, y, x) complex64."""
+    """trajectory: (sample, 3) in cycles per voxel. maps: (coil, z, y, x) complex64. Images are packed by `support`."""
 
-    def __init__(self, trajectory: Tensor, maps: Tensor) -> None:
-        _, depth, rows, columns = maps.shape
-        self._shape, self._maps = (depth, rows, columns), np.ascontiguousarray(maps.numpy(force=True), np.complex64)
-        self._groups = [slice(first, first + COILS) for first in range(0, len(maps), COILS)]
-        z, y, x = (next_fast_len(max(WIDTH, math.ceil(OVERSAMPLING * n)), real=True) for n in self._shape)
-        self._grid = _aligned_quads(z * y * x).reshape(z, y, x, COILS)
-        self._out, self._back = zip(*map(plan_passes, self._shape, (z, y, x)), strict=True)
-        self._stencils, order, (along_z, along_y, along_x) = plan_stencils(trajectory, self._shape, (z, y, x))
-        self._correction = (along_z[:, None, None] * along_y[:, None] * along_x).numpy()
-        self._rank = torch.empty_like(order).scatter_(0, order, torch.arange(len(order))).numpy()
-        self._sorted = _aligned_quads(len(order))
-        self._sample_shares = even_shares(len(order))
-        self._spread_shares = even_shares(np.bincount((self._stencils.corners[:, 0] + WIDTH // 2) % z, minlength=z) + 1)
+    def __init__(
+        self, trajectory: Tensor, maps: Tensor, support: Support | None = None, kernel: Kernel = EXACT
+    ) -> None:
+        self._support = support = support or Support.whole(maps.shape[1:])
+        self._trajectory, self._maps = trajectory, np.ascontiguousarray(maps.numpy(force=True), np.complex64)
+        # The grid need only hold the support's box, whose middle becomes the origin.
+        depth, height, columns = (side.stop - side.start for side in support.box)
+        box = depth, height, columns
+        self._origin = [side.start + size // 2 for side, size in zip(support.box, box, strict=True)]
+        ffts = [plan_fft(max(kernel.width, math.ceil(kernel.oversampling * size))) for size in box]
+        depth, height, self._length = grid = len(ffts[0].twiddles), len(ffts[1].twiddles), len(ffts[2].twiddles)
+        stencils, order, factors = plan_stencils(trajectory, box, grid, kernel.width)
+        self._order = order.numpy()
+
+        z, y = np.nonzero(support.rows[..., 1])
+        top, left, start = (side.start for side in support.box)
+        self._rows = RowPlan(
+            np.column_stack([support.rows[z, y], (z * support.shape[1] + y) * support.shape[2]]),
+            factors[0][z - top] * factors[1][y - left] / np.float32(math.sqrt(math.prod(support.shape))),
+            np.pad(factors[2], (start, 0)),
+            (np.arange(support.shape[2]) - self._origin[2]) % self._length * QUAD,
+            ffts[2],
+        )
+        lines = (z - self._origin[0]) % depth * stencils.pitch
+        cells = lines + (y - self._origin[1]) % height * QUAD
+        self._planes = PlanePlan(cells, np.unique(lines), ffts[0], ffts[1], stencils)
+        self._row_shares, self._sample_shares = even_shares(len(z)), even_shares(len(order))
+        self._plane_shares = even_shares(np.diff(stencils.starts) * kernel.width**3 + 12 * depth * height)
 
     def forward(self, image: Tensor) -> Tensor:
-        """(z, y, x) to (coil, sample)."""
-        source = np.ascontiguousarray(image.numpy(force=True).reshape(self._shape) * self._correction, np.complex64)
-        samples = np.empty((len(self._maps), len(self._rank)), np.complex64)
-        for coils in self._groups:
-            in_parallel(_fill_planes, even_shares(len(source)), self._grid, source, self._maps[coils], *self._out[1:])
-            in_parallel(_transform_along_z, even_shares(self._grid.shape[1]), self._grid, self._out[0])
-            in_parallel(interpolate, self._sample_shares, self._grid, self._stencils, self._sorted)
-            in_parallel(_unsort, self._sample_shares, self._sorted, self._rank, samples[coils])
+        """An image to (coil, sample)."""
+        samples = np.empty((len(self._maps), len(self._order)), np.complex64)
+        for coils, hybrid, quads in self._groups():
+            self._sample(image, coils, hybrid, quads)
+            in_parallel(_unsort, self._sample_shares, _by_coil(quads), self._order, self._phase, samples[coils])
         return torch.from_numpy(samples)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """(coil, sample) to (z, y, x): the transpose, between two conjugations."""
-        source = np.ascontiguousarray(samples.numpy(force=True), np.complex64).reshape(len(self._maps), len(self._rank))
-        total = np.zeros(self._shape, np.complex64)
-        for coils in self._groups:
-            in_parallel(_sort_conjugates, self._sample_shares, source[coils], self._rank, self._sorted)
-            in_parallel(spread, self._spread_shares, self._grid, self._stencils, self._sorted)
-            in_parallel(_transform_along_z, even_shares(self._grid.shape[1]), self._grid, self._back[0])
-            in_parallel(_drain_planes, even_shares(len(total)), self._grid, total, self._maps[coils], *self._back[1:])
-        total *= self._correction
-        return torch.from_numpy(total).conj_physical_()
+        """(coil, sample) to an image: the transpose, between two conjugations."""
+        source = np.ascontiguousarray(samples.numpy(force=True), np.complex64).reshape(len(self._maps), -1)
+        total = np.zeros(self._support.size, np.complex64)
+        for coils, hybrid, quads in self._groups():
+            in_parallel(_sort_conjugates, self._sample_shares, source[coils], self._order, self._phase, _by_coil(quads))
+            self._add_transpose(total, coils, hybrid, quads)
+        return self._conjugate(total)
+
+    def normal(self, weights: Tensor) -> LinearMap:
+        """adjoint(weights * forward(image)), for which the samples stay in the kernel's order. weights: (sample,)."""
+        in_order = weights.numpy()[self._order]
+
+        def product(image: Tensor) -> Tensor:
+            total = np.zeros(self._support.size, np.complex64)
+            for coils, hybrid, quads in self._groups():
+                self._sample(image, coils, hybrid, quads)
+                signs = np.float32([1, -1] * COILS) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
+                in_parallel(_weigh, self._sample_shares, quads, in_order, signs)
+                self._add_transpose(total, coils, hybrid, quads)
+            return self._conjugate(total)
+
+        return product
+
+    @cached_property
+    def _phase(self) -> Complex:
+        """(sample,): what moves the origin back to N // 2."""
+        shift = torch.tensor(self._origin) - torch.tensor(self._support.shape) // 2
+        angle = (self._trajectory @ shift.float()).mul_(-2 * math.pi)
+        return torch.complex(angle.cos(), angle.sin()).numpy()[self._order]
+
+    def _groups(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Four coils at a time, with room for their hybrid space and their samples."""
+        hybrid = aligned_zeros(-(-len(self._rows.rows) // BLOCK) * BLOCK * self._length * QUAD)
+        quads = aligned_zeros(len(self._order) * QUAD)
+        return ((slice(first, first + COILS), hybrid, quads) for first in range(0, len(self._maps), COILS))
+
+    def _sample(self, image: Tensor, coils: slice, hybrid: Floats, quads: Floats) -> None:
+        source = np.ascontiguousarray(image.numpy(force=True), np.complex64).reshape(self._support.size)
+        in_parallel(from_image, self._row_shares, self._rows, self._maps[coils], source, hybrid)
+        in_parallel(to_samples, self._plane_shares, self._planes, hybrid, quads)
+
+    def _add_transpose(self, total: Complex, coils: slice, hybrid: Floats, quads: Floats) -> None:
+        in_parallel(from_samples, self._plane_shares, self._planes, hybrid, quads)
+        in_parallel(to_image, self._row_shares, self._rows, self._maps[coils], total, hybrid)
+
+    def _conjugate(self, total: Complex) -> Tensor:
+        image = torch.from_numpy(total).conj_physical_()
+        return image.view(self._support.shape) if self._support.mask is None else image
 
 
-def _aligned_quads(count: int) -> Quads:
-    """(count, COILS) zeros, none of which straddles a cache line."""
-    spare = np.zeros((count + 2) * COILS, np.complex64)
-    return spare[-(spare.ctypes.data // spare.itemsize) % (2 * COILS) :][: count * COILS].reshape(count, COILS)
+def _by_coil(quads: Floats) -> Complex:
+    return quads.view(np.complex64).reshape(-1, COILS)
 
 
 @compiled
-def _unsort(first: int, last: int, quads: Quads, rank: NDArray[np.int64], samples: Samples) -> None:
+def _unsort(first: int, last: int, quads: Complex, order: NDArray[np.int64], phase: Complex, samples: Complex) -> None:
     for sample in range(first, last):
         for coil in range(len(samples)):
-            samples[coil, sample] = quads[rank[sample], coil]
+            samples[coil, order[sample]] = quads[sample, coil] * phase[sample]
 
 
 @compiled
-def _sort_conjugates(first: int, last: int, samples: Samples, rank: NDArray[np.int64], quads: Quads) -> None:
+def _sort_conjugates(
+    first: int, last: int, samples: Complex, order: NDArray[np.int64], phase: Complex, quads: Complex
+) -> None:
     for sample in range(first, last):
         for coil in range(COILS):
-            quads[rank[sample], coil] = samples[coil, sample].conjugate() if coil < len(samples) else np.complex64(0)
+            value = samples[coil, order[sample]] if coil < len(samples) else np.complex64(0)
+            quads[sample, coil] = value.conjugate() * phase[sample]
 
 
 @compiled
-def _fill_planes(first: int, last: int, grid: Quads, image: Images, maps: Images, along_y: Pass, along_x: Pass) -> None:
-    _, rows, columns, _ = grid.shape
-    for z in range(first, last):
-        for y in range(image.shape[1]):
-            for coil in range(COILS):
-                for x in range(image.shape[2]):
-                    grid[z, y, x, coil] = maps[coil, z, y, x] * image[z, y, x] if coil < len(maps) else np.complex64(0)
-        transform(grid, z * rows * columns, 1, image.shape[1], columns, along_x)
-        transform(grid, z * rows * columns, columns, columns, 1, along_y)
-
-
-@compiled
-def _drain_planes(
-    first: int, last: int, grid: Quads, total: Images, maps: Images, along_y: Pass, along_x: Pass
-) -> None:
-    _, rows, columns, _ = grid.shape
-    for z in range(first, last):
-        transform(grid, z * rows * columns, columns, columns, 1, along_y)
-        transform(grid, z * rows * columns, 1, total.shape[1], columns, along_x)
-        for y in range(total.shape[1]):
-            row, result = grid[z, y], total[z, y]
-            for coil in range(len(maps)):
-                sensitivity = maps[coil, z, y]
-                for x in range(len(result)):
-                    result[x] += sensitivity[x] * row[x, coil]
-
-
-@compiled
-def _transform_along_z(first: int, last: int, grid: Quads, along_z: Pass) -> None:
-    _, rows, columns, _ = grid.shape
-    transform(grid, first * columns, rows * columns, (last - first) * columns, 1, along_z)
+def _weigh(first: int, last: int, quads: Floats, weights: Floats, signs: Floats) -> None:
+    for sample in range(first, last):
+        for lane in range(QUAD):
+            quads[np.uint64(sample * QUAD + lane)] *= weights[sample] * signs[lane]

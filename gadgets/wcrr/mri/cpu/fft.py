@@ -1,107 +1,122 @@
-"""A pruned mixed-radix FFT along one axis of a grid of quads, by decimation in frequency."""
+"""Stockham's FFT of one line of quads. Its radices are large, so that most lengths pass through memory only twice."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wcrr.compilation import compiled
-from wcrr.mri.cpu.quad import COILS, load, store, times_i, zero
+from wcrr.mri.cpu.quad import QUAD, repeated, swapped, times_i, turned
+from wcrr.simd import Floats, Memory, Value, emitted, repeat, specialised
 
-Quads = NDArray[np.complex64]
-"""(..., COILS), contiguous."""
-
-BATCH = 8
-"""Lines transformed together. They share their twiddles, and still fit in the first-level cache."""
-RADICES = (4, 2, 3, 5)
-SIN_3 = math.sin(2 * math.pi / 3)
-COS_5, SIN_5, COS_25, SIN_25 = (f(turn * math.pi / 5) for turn in (2, 4) for f in (math.cos, math.sin))
+RADICES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 15, 16, 18, 20)
 
 
-class Pass(NamedTuple):
-    """The FFT of one axis. Entry i of a line goes in at slot `sources[i]`, and comes out of slot `targets[i]`."""
-
+class Fft(NamedTuple):
     radices: NDArray[np.int64]
-    twiddles: NDArray[np.complex64]
-    sources: NDArray[np.int64]
-    targets: NDArray[np.int64]
+    twiddles: Floats
+    """(length, 4): the real part twice, minus the imaginary part, and the imaginary part."""
 
 
-def plan_passes(voxels: int, length: int) -> tuple[Pass, Pass]:
-    """From `voxels` centred points to `length` frequencies, and its transpose. `length` has no prime factor above 5."""
-    radices, rest = [], length
-    for radix in RADICES:
-        while rest % radix == 0:
-            radices.append(radix)
-            rest //= radix
-    # The butterflies work in place, which leaves the results in digit-reversed order.
-    slot = np.arange(length).reshape(radices).transpose().flatten()
-    image = (np.arange(voxels) - voxels // 2) % length
-    shared = np.array(radices), np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64)
-    return Pass(*shared, image, slot), Pass(*shared, np.arange(length), slot[image])
+def plan_fft(least: int) -> Fft:
+    """For the cheapest length from `least` on."""
+    length = min(filter(_factors, range(least, 2 * least + 1)), key=lambda length: length * (8 + len(_factors(length))))
+    roots = np.exp(-2j * np.pi * np.arange(length) / length)
+    return Fft(np.array(_factors(length)), np.stack([roots.real, roots.real, -roots.imag, roots.imag], 1, dtype="f4"))
 
 
-@compiled
-def transform(grid: Quads, first: int, step: int, lines: int, gap: int, plan: Pass) -> None:
-    """Transform `lines` lines in place. Entry i of line n is the quad number first + n * gap + i * step."""
-    length = len(plan.twiddles)
-    work = np.empty((length, BATCH, COILS), np.complex64)
-    for line in range(0, lines, BATCH):
-        start, count = first + line * gap, min(BATCH, lines - line)
-        if len(plan.sources) < length or count < BATCH:
-            for index in range(length * BATCH):
-                store(work, index, zero())
-        for i, slot in enumerate(plan.sources):
-            for n in range(count):
-                store(work, slot * BATCH + n, load(grid, start + i * step + n * gap))
-        _butterflies(work, plan)
-        for i, slot in enumerate(plan.targets):
-            for n in range(count):
-                store(grid, start + i * step + n * gap, load(work, slot * BATCH + n))
+@functools.cache
+def _factors(length: int) -> tuple[int, ...]:
+    """The fewest radices, and of those the smallest. Empty if there are none."""
+    if length in RADICES:
+        return (length,)
+    options = [(radix, *rest) for radix in RADICES if length % radix == 0 and (rest := _factors(length // radix))]
+    return min(options, key=lambda radices: (len(radices), sum(radices)), default=())
 
 
 @compiled
-def _turned(quad: Any, twiddle: np.complex64) -> Any:
-    return quad * twiddle.real + times_i(quad) * twiddle.imag
+def transform(
+    source: Floats, first: int, step: int, target: Floats, target_first: int, target_step: int, fft: Fft, work: Floats
+) -> None:
+    """Entry i of a line is the quad at first + i * step. The two lines may be one. `work` holds two more."""
+    length, done, passes = len(fft.twiddles), 1, len(fft.radices)
+    for index in range(passes):
+        radix, last = fft.radices[index], index == passes - 1
+        _one_pass(
+            work if index else source,
+            (index - 1) % 2 * length * QUAD if index else first,
+            QUAD if index else step,
+            target if last else work,
+            target_first if last else index % 2 * length * QUAD,
+            target_step if last else QUAD,
+            fft.twiddles,
+            radix,
+            done,
+            length // (done * radix),
+        )
+        done *= radix
 
 
-@compiled
-def _butterflies(work: Quads, plan: Pass) -> None:
-    length = span = len(plan.twiddles)
-    for radix in plan.radices:
-        blocks, span = length // span, span // radix
-        d = span * BATCH
-        for j in range(span):
-            w1, w2 = plan.twiddles[j * blocks], plan.twiddles[min(2 * j * blocks, length - 1)]
-            w3, w4 = w1 * w2, w2 * w2
-            for block in range(blocks):
-                first = block * radix * d + j * BATCH
-                for p in range(first, first + BATCH):
-                    a, b = load(work, p), load(work, p + d)
-                    if radix == 4:
-                        c, e = load(work, p + 2 * d), load(work, p + 3 * d)
-                        even, odd, real, imaginary = a + c, b + e, a - c, times_i(b - e)
-                        store(work, p, even + odd)
-                        store(work, p + d, _turned(real - imaginary, w1))
-                        store(work, p + 2 * d, _turned(even - odd, w2))
-                        store(work, p + 3 * d, _turned(real + imaginary, w3))
-                    elif radix == 2:
-                        store(work, p, a + b)
-                        store(work, p + d, _turned(a - b, w1))
-                    elif radix == 3:
-                        c = load(work, p + 2 * d)
-                        real, imaginary = a - (b + c) * 0.5, times_i(b - c) * SIN_3
-                        store(work, p, a + b + c)
-                        store(work, p + d, _turned(real - imaginary, w1))
-                        store(work, p + 2 * d, _turned(real + imaginary, w2))
-                    else:
-                        c, e, f = load(work, p + 2 * d), load(work, p + 3 * d), load(work, p + 4 * d)
-                        outer, inner, outer_odd, inner_odd = b + f, c + e, times_i(b - f), times_i(c - e)
-                        store(work, p, a + outer + inner)
-                        real, imaginary = a + outer * COS_5 + inner * COS_25, outer_odd * SIN_5 + inner_odd * SIN_25
-                        store(work, p + d, _turned(real - imaginary, w1))
-                        store(work, p + 4 * d, _turned(real + imaginary, w4))
-                        real, imaginary = a + outer * COS_25 + inner * COS_5, outer_odd * SIN_25 - inner_odd * SIN_5
-                        store(work, p + 2 * d, _turned(real - imaginary, w2))
-                        store(work, p + 3 * d, _turned(real + imaginary, w3))
+@emitted
+def _one_pass(
+    source: Memory,
+    first: Value,
+    step: Value,
+    target: Memory,
+    target_first: Value,
+    target_step: Value,
+    twiddles: Memory,
+    radix: Value,
+    done: Value,
+    left: Value,
+) -> None:
+    """`done` is the product of the earlier radices, and `left` that of the later ones."""
+    for size in specialised(radix, RADICES):
+
+        def butterfly(j: Value, k: Value, twiddled: bool, size: int = size) -> None:
+            reads, writes = source + first + (j * done + k) * step, target + target_first
+            for q, quad in enumerate(_dft([(reads + left * done * step * p).load(QUAD) for p in range(size)])):
+                if q and twiddled:
+                    twiddle = twiddles + j * done * (4 * q)
+                    quad = quad * repeated(twiddle) + swapped(quad) * repeated(twiddle + 2)
+                (writes + ((j * size + q) * done + k) * target_step).store(quad)
+
+        for k in repeat(done):
+            butterfly(k.constant(0), k, False)
+            for j in repeat(left - 1):
+                butterfly(j + 1, k, True)
+
+
+def _dft(quads: list[Value]) -> list[Value]:
+    """In straight-line code: by Good and Thomas where the factors are coprime, else by Cooley and Tukey."""
+    size = len(quads)
+    divisors = [n for n in (4, *range(2, size)) if n < size and size % n == 0]
+    if not divisors:
+        return _prime_dft(quads)
+    if rows := next((n for n in divisors if math.gcd(n, size // n) == 1), 0):
+        columns = size // rows
+        inner = [_dft([quads[(a * columns + b * rows) % size] for b in range(columns)]) for a in range(rows)]
+        outer = [_dft(list(column)) for column in zip(*inner, strict=True)]
+        return [outer[k % columns][k % rows] for k in range(size)]
+    rows, columns = divisors[0], size // divisors[0]
+    inner = [_dft(quads[a::rows]) for a in range(rows)]
+    outer = [_dft([turned(inner[a][k], a * k / size) for a in range(rows)]) for k in range(columns)]
+    return [outer[k % columns][k // columns] for k in range(size)]
+
+
+def _prime_dft(quads: list[Value]) -> list[Value]:
+    size, first = len(quads), quads[0]
+    if size == 2:
+        return [first + quads[1], first - quads[1]]
+    half = range(1, size // 2 + 1)
+    even, odd = {n: quads[n] + quads[-n] for n in half}, {n: quads[n] - quads[-n] for n in half}
+    result = [sum(even.values(), first)] * size
+    for k in half:
+        angles = {n: 2 * math.pi * n * k / size for n in half}
+        real = sum((even[n] * math.cos(angles[n]) for n in half), first)
+        ratios = (odd[n] * (math.sin(angles[n]) / math.sin(angles[1])) for n in half[1:])
+        imaginary = times_i(sum(ratios, odd[1]), math.sin(angles[1]))
+        result[k], result[-k] = real - imaginary, real + imaginary
+    return result

@@ -1,6 +1,8 @@
-"""Kaiser-Bessel interpolation between a periodic grid of quads and the samples (Beatty et al., IEEE TMI 24:799)."""
+"""Kaiser-Bessel interpolation between one plane of quads and the samples (Beatty et al., IEEE TMI 24:799)."""
 
+import functools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,103 +10,111 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from wcrr.compilation import compiled
-from wcrr.mri.cpu.fft import Quads
-from wcrr.mri.cpu.quad import load, prefetch, store, zero
+from wcrr.mri.cpu.quad import QUAD
 from wcrr.mri.kspace import Shape
+from wcrr.simd import Floats, Memory, Value, emitted, repeat, specialised
 
-WIDTH, OVERSAMPLING = 6, 1.25
-"""Together they give a relative error of about 1e-3."""
-TILE, AHEAD = 4, 16
-"""Grid steps: the side of a tile in z and y, and how far along x its rows are prefetched."""
+
+class Kernel(NamedTuple):
+    width: int
+    oversampling: float
+
+
+EXACT, ROUGH = Kernel(6, 1.25), Kernel(4, 1.125)
+"""Their relative errors are about 1e-3 and 3e-2, and less for an object that keeps away from the edges."""
 TABLE = 4096
 """Kernel values per grid step."""
 
 
 class Stencils(NamedTuple):
-    """The grid points around each sample. Samples are sorted by tile, so that neighbours share the cache."""
+    """The grid points around each sample. Samples are sorted by the lowest of those along x, then z, then y."""
 
+    starts: NDArray[np.int64]
+    """(x + 1,): the first sample at each."""
     corners: NDArray[np.int32]
-    """(sample, 3): the lowest grid point along z, y and x."""
+    """(sample,): where in a plane, (z, y), its lowest point lies."""
     offsets: NDArray[np.int16]
     """(sample, 3): rows of `weights`."""
-    weights: NDArray[np.float32]
-    """(3, TABLE + 1, WIDTH)."""
+    weights: Floats
+    """(3, TABLE + 1, width)."""
+    pitch: int
+    """Floats from one z of a plane to the next. A plane repeats its first width - 1 points at the end of both axes."""
 
 
-def plan_stencils(trajectory: Tensor, shape: Shape, grid: Shape) -> tuple[Stencils, Tensor, list[Tensor]]:
+def plan_stencils(trajectory: Tensor, shape: Shape, grid: Shape, width: int) -> tuple[Stencils, Tensor, list[Floats]]:
     """The stencils; the order of the samples in them; and per axis, the factor on the image that undoes the kernel."""
-    size = torch.tensor(grid)
-    lowest = trajectory.double() * size - WIDTH / 2
-    corners = lowest.ceil()
-    offsets = ((corners - lowest) * TABLE).round().short()
-    corners = corners.long() % size
-    order = ((corners[:, 0] // TILE * grid[1] + corners[:, 1] // TILE) * grid[2] + corners[:, 2]).argsort()
-
-    distance = torch.arange(TABLE + 1).double()[:, None] / TABLE + torch.arange(WIDTH) - WIDTH / 2
-    weights, corrections = [], []
-    for voxels, length in zip(shape, grid, strict=True):
-        beta = math.pi * math.sqrt((WIDTH * (1 - voxels / length / 2)) ** 2 - 0.8)
-        peak = math.sinh(beta) * WIDTH / beta
-        weights.append(torch.i0(beta * (1 - (2 * distance / WIDTH) ** 2).clamp(min=0).sqrt()) / peak)
-        root = (beta**2 - (math.pi * WIDTH * (torch.arange(voxels).double() - voxels // 2) / length) ** 2).sqrt()
-        corrections.append((peak * root / (WIDTH * root.sinh()) / math.sqrt(voxels)).float())
-    stencils = Stencils(corners[order].int().numpy(), offsets[order].numpy(), torch.stack(weights).float().numpy())
-    return stencils, order, corrections
-
-
-@compiled
-def _wrapped(index: int, length: int) -> int:
-    return index - length if index >= length else index
+    # An odd number of cache lines spreads a column over the cache's sets.
+    pitch = (-(-(grid[1] + width - 1) // 2) | 1) * 2 * QUAD
+    distance = torch.arange(TABLE + 1).double()[:, None] / TABLE + torch.arange(width) - width / 2
+    corners, offsets, weights, corrections = [], [], [], []
+    for column, voxels, length in zip(trajectory.T, shape, grid, strict=True):
+        lowest = column.double() * length - width / 2
+        corner = lowest.ceil()
+        offsets.append((corner - lowest).mul_(TABLE).round_().short())
+        corners.append(corner.int() % length)
+        beta = math.pi * math.sqrt((width * (1 - voxels / length / 2)) ** 2 - 0.8)
+        peak = math.sinh(beta) * width / beta
+        weights.append(torch.i0(beta * (1 - (2 * distance / width) ** 2).clamp(min=0).sqrt()) / peak)
+        root = np.emath.sqrt(beta**2 - (math.pi * width * (np.arange(voxels) - voxels // 2) / length) ** 2)
+        corrections.append((peak * root / (width * np.sinh(root))).real.astype(np.float32))
+    z, y, x = corners
+    order = ((x.long() * grid[0] + z) * grid[1] + y).argsort(stable=True)
+    starts = np.concatenate([[0], np.bincount(x.numpy(), minlength=grid[2]).cumsum()])
+    tables = (z * pitch + y * QUAD)[order], torch.stack(offsets, 1)[order], torch.stack(weights).float()
+    return Stencils(starts, *(table.numpy() for table in tables), pitch), order, corrections
 
 
-@compiled
-def interpolate(first: int, last: int, grid: Quads, stencils: Stencils, samples: Quads) -> None:
-    """Read the samples first .. last - 1 off `grid`, (z, y, x, COILS)."""
-    depth, rows, columns, _ = grid.shape
-    corners, offsets, weights = stencils
-    for sample in range(first, last):
-        z0, y0, x0 = corners[sample, 0], corners[sample, 1], corners[sample, 2]
-        oz, oy, ox = np.uint16(offsets[sample, 0]), np.uint16(offsets[sample, 1]), np.uint16(offsets[sample, 2])
-        total = zero()
-        for i in range(WIDTH):
-            plane = zero()
-            for j in range(WIDTH):
-                row = (_wrapped(z0 + i, depth) * rows + _wrapped(y0 + j, rows)) * columns
-                prefetch(grid, row + x0 + AHEAD)
-                line = zero()
-                for k in range(WIDTH):
-                    line = line + load(grid, row + _wrapped(x0 + k, columns)) * weights[2, ox, k]
-                plane = plane + line * weights[1, oy, j]
-            total = total + plane * weights[0, oz, i]
-        store(samples, sample, total)
+def _stencil(offsets: Memory, weights: Memory, sample: Value, size: int) -> list[Memory]:
+    return [weights + (offsets[sample * 3 + axis] + axis * (TABLE + 1)) * size for axis in range(3)]
 
 
-@compiled
-def spread(first: int, last: int, grid: Quads, stencils: Stencils, samples: Quads) -> None:
-    """The transpose of `interpolate`, for the planes first .. last - 1 alone, so that threads never collide."""
-    depth, rows, columns, _ = grid.shape
-    corners, offsets, weights = stencils
-    for index in range(first * rows * columns, last * rows * columns):
-        store(grid, index, zero())
-    for sample in range(len(corners)):
-        z0, y0, x0 = corners[sample, 0], corners[sample, 1], corners[sample, 2]
-        oz, oy, ox = np.uint16(offsets[sample, 0]), np.uint16(offsets[sample, 1]), np.uint16(offsets[sample, 2])
-        along_x = (
-            weights[2, ox, 0],
-            weights[2, ox, 1],
-            weights[2, ox, 2],
-            weights[2, ox, 3],
-            weights[2, ox, 4],
-            weights[2, ox, 5],
-        )  # A tuple stays in registers, although the stores below might alias the table.
-        for i in range(WIDTH):
-            z = _wrapped(z0 + i, depth)
-            if first <= z < last:
-                plane = load(samples, sample) * weights[0, oz, i]
-                for j in range(WIDTH):
-                    row, line = (z * rows + _wrapped(y0 + j, rows)) * columns, plane * weights[1, oy, j]
-                    prefetch(grid, row + x0 + AHEAD)
-                    for k in range(WIDTH):
-                        index = row + _wrapped(x0 + k, columns)
-                        store(grid, index, load(grid, index) + line * along_x[k])
+def _weighted_sum(quads: list[Value], weights: Memory) -> Value:
+    return functools.reduce(operator.add, (quad * weights[n] for n, quad in enumerate(quads)))
+
+
+@emitted
+def interpolate(
+    plane: Memory,
+    pitch: Value,
+    corners: Memory,
+    offsets: Memory,
+    weights: Memory,
+    width: Value,
+    tap: Value,
+    first: Value,
+    last: Value,
+    samples: Memory,
+) -> None:
+    """Add the plane's share to the samples first .. last - 1, of whose stencils it is number `tap` along x."""
+    for size in specialised(width, (ROUGH.width, EXACT.width)):
+        for index in repeat(last - first):
+            along_z, along_y, along_x = _stencil(offsets, weights, first + index, size)
+            corner, sample = plane + corners[first + index], samples + (first + index) * QUAD
+            columns = [[(corner + pitch * z + y * QUAD).load(QUAD) for z in range(size)] for y in range(size)]
+            total = _weighted_sum([_weighted_sum(column, along_z) for column in columns], along_y)
+            sample.store(sample.load(QUAD) + total * along_x[tap])
+
+
+@emitted
+def spread(
+    plane: Memory,
+    pitch: Value,
+    corners: Memory,
+    offsets: Memory,
+    weights: Memory,
+    width: Value,
+    tap: Value,
+    first: Value,
+    last: Value,
+    samples: Memory,
+) -> None:
+    """The transpose of `interpolate`."""
+    for size in specialised(width, (ROUGH.width, EXACT.width)):
+        for index in repeat(last - first):
+            along_z, along_y, along_x = _stencil(offsets, weights, first + index, size)
+            corner, share = plane + corners[first + index], (samples + (first + index) * QUAD).load(QUAD) * along_x[tap]
+            line = [share * along_y[y] for y in range(size)]
+            for z, weight in enumerate([along_z[z] for z in range(size)]):
+                for y, quad in enumerate(line):
+                    point = corner + pitch * z + y * QUAD
+                    point.store(point.load(QUAD) + quad * weight)
