@@ -1,6 +1,7 @@
 """Gadgets and configurations for testing the doors without the numerics."""
 
-import threading
+import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -15,6 +16,19 @@ HEADER = b"""<ismrmrdHeader><encoding>
 <encodedSpace><matrixSize><x>8</x><y>8</y><z>8</z></matrixSize>
 <fieldOfView_mm><x>80</x><y>80</y><z>80</z></fieldOfView_mm></encodedSpace>
 <trajectory>radial</trajectory></encoding></ismrmrdHeader>"""
+
+
+def eventually(condition):
+    """The first true value of `condition()`. The limit only turns a hang into a failure."""
+    deadline = time.monotonic() + 60
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return value
+
+
+def open_gate():
+    Path(os.environ["WCRR_SITE"], ".open").touch()
 
 
 def image(data, series=1, image_type=1, **attributes):
@@ -64,10 +78,18 @@ class Broken(Gadget):
         raise ZeroDivisionError("on purpose")
 
 
-class Gate(Gadget):
-    """Sends a preview for the first item, then computes until the test opens it."""
+@dataclass(kw_only=True)
+class Crash(Gadget):
+    """Passes everything on, then takes its process down."""
 
-    opened = threading.Event()
+    signal: int = setting(9, "What the process gets.")
+
+    def finish(self):
+        os.kill(os.getpid(), self.signal)
+
+
+class Gate(Gadget):
+    """Sends a preview with its process id for the first item, then computes until the test calls `open_gate`."""
 
     def start(self, header):
         self._previewed = False
@@ -75,8 +97,8 @@ class Gate(Gadget):
     def process(self, item):
         if not self._previewed:
             self._previewed = True
-            yield image(np.ones((1, 1, 1, 1), np.float32), series=3)
-            assert self.opened.wait(20)
+            yield image(np.ones((1, 1, 1, 1), np.float32), series=3, pid=[str(os.getpid())])
+            eventually(Path(os.environ["WCRR_SITE"], ".open").exists)
         yield item
 
 
@@ -115,6 +137,6 @@ def install(folder, monkeypatch):
     package = folder / "probes-1.dist-info"
     package.mkdir(parents=True)
     (package / "METADATA").write_text("Name: probes\nVersion: 1\n")
-    points = "".join(f"{name} = probes:{name}\n" for name in ["Echo", "Broken", "Gate", "Dials"])
+    points = "".join(f"{name} = probes:{name}\n" for name in ["Echo", "Broken", "Crash", "Gate", "Dials"])
     (package / "entry_points.txt").write_text(f"[wcrr.gadgets]\n{points}")
     monkeypatch.syspath_prepend(folder)

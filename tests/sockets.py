@@ -7,14 +7,30 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from probes import HEADER, readouts, stacked
 from wcrr.mrd.decoding import read_message
 from wcrr.mrd.encoding import encode
-from wcrr.mrd.messages import Close
+from wcrr.mrd.messages import Close, ConfigName, HeaderText
 from wcrr.mrd.wire import Wire
 
 
 def encoded(*messages):
     return b"".join(message if isinstance(message, bytes) else encode(message) for message in messages)
+
+
+SCAN = readouts()
+OPENING = encoded(ConfigName("echo"), HeaderText(HEADER))
+WHOLE = encoded(OPENING, *SCAN, Close())
+GATED = encoded(ConfigName("gate"), HeaderText(HEADER), *SCAN, Close())
+
+
+def assert_echo(replies, scan=SCAN, gain=1):
+    (image,) = replies
+    np.testing.assert_array_equal(image.data, gain * stacked(scan))
+
+
+def next_message(stream):
+    return read_message(Wire(stream))
 
 
 def until_close(stream):
@@ -33,8 +49,9 @@ def decoded(raw):
 
 
 @contextmanager
-def connected(port):
-    with socket.create_connection(("127.0.0.1", port), 60) as connection, connection.makefile("rb") as stream:
+def connected(port, source="127.0.0.1"):
+    connection = socket.create_connection(("127.0.0.1", port), 60, (source, 0))
+    with connection, connection.makefile("rb") as stream:
         yield connection, stream
 
 

@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -47,6 +48,7 @@ def site(tmp_path, monkeypatch):
             '<property name="count" value="3"/>', "<property><name>count</name><value> 3 </value></property>"
         ),
         PLAIN.replace("false", "False").replace('"3"', '"3.0"'),
+        re.sub(r"(?<=<)/?\w+| \w+=|dials|count|wcrr", lambda found: found[0].upper(), PLAIN),
         PLAIN.replace("<name>dials</name>", ""),
         PLAIN.replace("<external>", "<distributed><stream><external>").replace(
             "</external>", "</external></stream></distributed>"
@@ -54,7 +56,7 @@ def site(tmp_path, monkeypatch):
         node_part(gadget("Dials", refine=0), '<property name="dials.count" value="3"/>'),
         f"<gadgetronStreamConfiguration><reader/>{gadget('Dials', count=3, refine=0)}</gadgetronStreamConfiguration>",
     ],
-    ids=["bom", "utf16", "crlf", "namespace", "elements", "spelling", "unnamed", "distributed", "node part", "v1"],
+    ids=["bom", "utf16", "crlf", "xmlns", "elements", "spelling", "case", "unnamed", "distributed", "node part", "v1"],
 )
 def test_the_form_does_not_matter(xml):
     assert local(xml) == [Dials(count=3, refine=False)]
@@ -105,6 +107,8 @@ def test_settings_win_and_references_follow_them():
         (document().replace('"wcrr"', '"other"'), "starts the module 'other'"),
         ("<ismrmrdHeader/>", "cannot start with"),
         ("", "empty"),
+        (document(before="<external/>" * 10), "77 gadgets, but the limit is 64"),
+        (document(*(f'<property name="wcrr.p{n}"/>' for n in range(300))), "300 properties, but the limit"),
     ],
     ids=lambda value: value[:20],
 )
@@ -143,7 +147,7 @@ def test_a_local_path_starts_at_the_configuration_and_may_be_a_name(site):
 def test_a_configuration_name_is_never_a_path(site):
     for folder in [site, site.parent]:
         (folder / f"{folder.name}.xml").write_text(PLAIN)
-    assert named_configuration("site") == named_configuration("site.xml") == load_configuration(site / "site.xml")
+    assert named_configuration("site") == named_configuration("SITE.xml") == load_configuration(site / "site.xml")
     outside = site.parent / f"{site.parent.name}.xml"
     for name in [str(outside), f"../{outside.name}"]:
         with pytest.raises(WcrrError, match="There is no configuration"):

@@ -122,15 +122,17 @@ def _huge(identifier, dtype, **fields):
         struct.pack("<HQQQ", 6, 0, 0, 2**63),
         struct.pack("<H13Q", 1050, 2**40, 340 * 2**40, *[0] * 11),
         _huge(1008, READOUT_HEADER, active_channels=65535, number_of_samples=65535),
+        _huge(1008, READOUT_HEADER, active_channels=512, number_of_samples=65535, flags=Flag.NHLBI_COMPRESSED),
+        struct.pack("<H13Q", 1050, 1, 340, 2**50, *[0] * 10),
         _huge(1026, WAVEFORM_HEADER, channels=65535, number_of_samples=65535),
         _huge(1022, IMAGE_HEADER, data_type=8, channels=65535, matrix_size=65535),
     ],
-    ids=["configuration", "header", "query", "bucket", "readout", "waveform", "image"],
+    ids=["configuration", "header", "query", "bucket", "readout", "compressed", "bucket bytes", "waveform", "image"],
 )
 def test_absurd_lengths_are_refused_before_allocation(raw):
     tracemalloc.start()
     try:
-        with pytest.raises(WcrrError, match=r"announces [\d,]+ bytes .* the limit is [\d,]+"):
+        with pytest.raises(WcrrError, match=r"announces [\d,]+ .* the limit is [\d,]+"):
             read_one(raw)
         assert tracemalloc.get_traced_memory()[1] < 2**20
     finally:

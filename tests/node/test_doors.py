@@ -104,6 +104,7 @@ def test_serve_and_send_by_name(scan, expected, tmp_path):
         "serve",
         "--port",
         "0",
+        "--workers=1",
         *(f"--set={key}={value}" for key, value in QUICK.items()),
     ]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
@@ -196,7 +197,7 @@ def test_verbose_shows_the_traceback(site, small, capsys):
 def test_serve_refuses_a_busy_port_and_a_bad_setting(port, capsys):
     assert wcrr("serve", "--port", port) == 1
     assert "cannot listen" in capsys.readouterr().err
-    assert wcrr("serve", "--port", port, "--set", "wcr.iterations=1") == 1
+    assert wcrr("serve", "--port", 0, "--workers", 1, "--set", "wcr.iterations=1") == 1
     assert "Did you mean 'wcrr'" in capsys.readouterr().err
 
 

@@ -2,24 +2,30 @@ import io
 import json
 import socket
 import struct
-import threading
 
 import numpy as np
 import pytest
 
-from probes import HEADER, Gate, document, gadget, node_part, readouts, stacked
-from sockets import bucket, connected, decoded, encoded, exchange, raw_reply, until_close
-from wcrr.mrd.decoding import read_message
+from probes import HEADER, document, eventually, gadget, node_part, open_gate, readouts
+from sockets import (
+    OPENING,
+    SCAN,
+    WHOLE,
+    assert_echo,
+    bucket,
+    connected,
+    decoded,
+    encoded,
+    exchange,
+    next_message,
+    raw_reply,
+    until_close,
+)
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Query, Response, Text
 from wcrr.mrd.readouts import Flag
-from wcrr.mrd.wire import Wire
-from wcrr.node import session
+from wcrr.node import conversation, session
+from wcrr.node.jobs import Overrides
 from wcrr.node.server import running_server
-from wcrr.node.session import Overrides
-
-SCAN = readouts()
-OPENING = encoded(ConfigName("echo"), HeaderText(HEADER))
-WHOLE = encoded(OPENING, *SCAN, Close())
 
 
 def opening(peer, *gadgets):
@@ -30,11 +36,6 @@ def opening(peer, *gadgets):
         "distributor": f'<configuration><version>2</version><stream key="">{"".join(gadgets)}</stream></configuration>',
     }[peer]
     return encoded(ConfigText(xml.encode()), HeaderText(HEADER + b"\0" * (peer == "fire")))
-
-
-def assert_echo(replies, scan=SCAN, gain=1):
-    (image,) = replies
-    np.testing.assert_array_equal(image.data, gain * stacked(scan))
 
 
 PEERS = [
@@ -69,7 +70,7 @@ def test_a_wrong_name_is_refused_before_the_header(port, monkeypatch):
 
 
 def test_gadgetron_is_told_without_its_close_once_it_falls_silent(port, monkeypatch):
-    monkeypatch.setattr(session, "_GADGETRON_SILENCE", 0.01)
+    monkeypatch.setattr(conversation, "_GADGETRON_SILENCE", 0.01)
     (failure,) = exchange(port, opening("gadgetron", gadget("Echo")), struct.pack("<H", 4242))
     assert isinstance(failure, Failure)
     assert "4242" in failure.text
@@ -95,9 +96,9 @@ def test_the_preview_leaves_first_and_the_node_reads_on_while_it_computes(port):
     scan = readouts(3, 32, 60000)  # Each message has 16 MB, which no socket buffer holds.
     with connected(port) as (connection, replies):
         connection.sendall(encoded(ConfigName("gate"), HeaderText(HEADER), *scan, Close()))
-        assert read_message(Wire(replies)).head["image_series_index"] == 3
+        assert next_message(replies).head["image_series_index"] == 3
         assert exchange(port, Query(1, "what?"), Close()) == [Response(1, "Unknown query")]
-        Gate.opened.set()
+        open_gate()
         assert_echo(until_close(replies), scan)
 
 
@@ -106,10 +107,10 @@ def test_json_parameters_choose_and_set_but_the_operator_wins(site):
         text = Text(json.dumps({"parameters": parameters}) + "\0")
         return exchange(port, ConfigName("openrecon"), HeaderText(HEADER + b"\0"), text, *SCAN, Close())
 
-    with running_server(Overrides({"dials.count": "2"})) as port:
+    with running_server(overrides=Overrides({"dials.count": "2"})) as port:
         assert_echo(ask(port, config="echo", sendOriginal=False, **{"echo.gain": 2}), gain=2)
         assert "offers no file" in ask(port, config="idle", **{"dials.weights": str(site.parent)})[0].text
-    with running_server(Overrides({"echo.gain": "4"})) as port:
+    with running_server(overrides=Overrides({"echo.gain": "4"})) as port:
         assert_echo(ask(port, customconfig="echo", **{"echo.gain": "2"}), gain=4)
 
 
@@ -124,6 +125,10 @@ def test_json_parameters_choose_and_set_but_the_operator_wins(site):
         ([ConfigName("echo"), *SCAN, Close()], "the header must"),
         ([OPENING, OPENING, Close()], "among the data"),
         ([ConfigName("echo"), struct.pack("<HI", 3, 2**32 - 1)], "the limit is"),
+        ([OPENING, *readouts(1, coils=513)], "513 coils, but the limit is 512"),
+        ([ConfigName("echo"), HeaderText(HEADER.replace(b"<x>8<", b"<x>9000<"))], "9,000 voxels along one axis"),
+        ([ConfigName("echo"), HeaderText(b"<a>" * 99)], "33 levels"),
+        ([ConfigName("echo"), HeaderText(HEADER + b"\0"), Text('{"a":' + "[" * 5000)], "not JSON"),
         ([OPENING, *readouts(flags=Flag.ZFP_COMPRESSED)], "ZFP"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -160,10 +165,8 @@ def test_a_silent_peer_times_out(site):
         assert "sent nothing for 0.2 s" in exchange(port, OPENING)[0].text
 
 
-def test_a_peer_that_stops_reading_holds_up_nobody_and_times_out(site, monkeypatch):
-    reported = threading.Event()
-    monkeypatch.setattr(session.log, "error", lambda _, reason, **__: "took nothing" in reason and reported.set())
+def test_a_peer_that_stops_reading_holds_up_nobody_and_times_out(site, caplog):
     with running_server(timeout=1) as port, connected(port) as (connection, _):
         connection.sendall(encoded(OPENING, *readouts(2, 32, 60000), Close()))
         assert_echo(exchange(port, WHOLE))
-        assert reported.wait(30)
+        eventually(lambda: "took nothing for 1 s" in caplog.text)

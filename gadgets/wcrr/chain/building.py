@@ -29,7 +29,7 @@ def build_chain(
 
 
 def _construct(gadget: type[Gadget], entry: Entry, entries: list[Entry], device: str | None) -> Gadget:
-    declared = declared_properties(gadget)
+    declared = {name.lower(): it for name, it in declared_properties(gadget).items()}
     values = dict(entry.properties)
     if device is not None and "device" in declared:
         values["device"] = Value(device, Path.cwd())

@@ -14,18 +14,19 @@ SITE_VARIABLE = "WCRR_SITE"
 
 
 def known_configurations() -> dict[str, Path]:
-    return {name: path for name, path in _offered("config").items() if path.suffix == ".xml"}
+    return {name: path for name, path in _offered("config").items() if path.suffix.lower() == ".xml"}
 
 
 def known_files() -> dict[str, Path]:
     """Weights, trajectory files and folders of them."""
-    return {name: path for name, path in _offered("weights").items() if path.suffix not in {".xml", ".yaml", ".py"}}
+    others = {".xml", ".yaml", ".py"}
+    return {name: path for name, path in _offered("weights").items() if path.suffix.lower() not in others}
 
 
 def pick(name: str, known: dict[str, Path]) -> Path | None:
-    """The entry that has this name, with or without its suffix, or this full path."""
-    spellings = {spelling: path for path in known.values() for spelling in [path.stem, str(path)]}
-    return (spellings | known).get(name)
+    """The entry that has this name, with or without its suffix, or this full path. Letter case only breaks ties."""
+    spellings = {spelling: path for path in known.values() for spelling in [path.stem, str(path)]} | known
+    return spellings.get(name) or {spelling.lower(): path for spelling, path in spellings.items()}.get(name.lower())
 
 
 def _offered(kind: Literal["config", "weights"]) -> dict[str, Path]:

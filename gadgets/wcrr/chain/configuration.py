@@ -8,6 +8,7 @@ from wcrr.chain.catalogue import SITE_VARIABLE, known_configurations, pick
 from wcrr.chain.entries import Entry, Origin, Value, with_settings
 from wcrr.chain.spelling import unknown_name
 from wcrr.errors import WcrrError
+from wcrr.limits import GADGETS
 from wcrr.mrd.xml_text import parse_xml, xml_body
 from wcrr.resources import shipped_folder
 
@@ -15,7 +16,7 @@ DEFAULT_CONFIGURATION = "wcrr.xml"
 
 _CLIENT_DEFAULTS = {"default.xml", "default", "openrecon"}
 """The names that clients send when their user has chosen nothing."""
-_ROOTS = ["configuration", "gadgetronStreamConfiguration"]
+_ROOTS = ["configuration", "gadgetronstreamconfiguration"]
 _TRANSPORT = ["version", "readers", "writers", "reader", "writer", "distributor"]
 """Elements that tell a real Gadgetron how to move data. They do not change the image."""
 _PYTHON_GADGET_PROPERTIES = {"python_module", "python_class", "python_path"}
@@ -37,9 +38,15 @@ def parse_configuration(raw: bytes, origin: Origin, what: str = "configuration")
     if origin is None and not xml_body(raw).strip():
         return _default_chain()
     root = parse_xml(raw, what)
+    for element in root.iter():
+        element.tag, element.attrib = element.tag.lower(), {key.lower(): text for key, text in element.items()}
     if root.tag not in _ROOTS:
         raise unknown_name(f"The {what} cannot start with the element", root.tag, _ROOTS)
-    return _node_chain(root, origin) if is_node_part(root) else list(_stream(root, origin))
+    # Each <external> may stand for a whole chain, so counting what comes out would be too late.
+    GADGETS.check(sum(element.tag in ["gadget", "external"] for element in root.iter()), f"The {what} lists")
+    entries = _node_chain(root, origin) if is_node_part(root) else list(_stream(root, origin))
+    GADGETS.check(len(entries), f"The {what} lists")
+    return entries
 
 
 def is_node_part(root: Element) -> bool:
@@ -85,7 +92,7 @@ def _external(external: Element, origin: Origin) -> list[Entry]:
 
 
 def _check_module(name: str) -> None:
-    if name != "wcrr":
+    if name.lower() != "wcrr":
         raise WcrrError(
             f"The configuration starts the module {name!r}, which only a real Gadgetron can do. "
             'This node stands for <execute name="wcrr" target="handle" type="python"/>.'
@@ -109,12 +116,11 @@ def _entry(gadget: Element, origin: Origin) -> Entry:
         raise WcrrError("A <gadget> has neither a <name> nor a <classname>. Say which gadget it is.")
     properties = {key: Value(text, origin) for key, text in _properties(gadget).items()}
     library = _field(gadget, "dll")
-    default_name = classname.lower() if library in ["", "wcrr"] else classname
-    return Entry(name or default_name, library, classname or name, properties, origin)
+    return Entry((name or classname).lower(), library, classname or name, properties, origin)
 
 
 def _properties(parent: Element) -> dict[str, str]:
-    return {_field(element, "name"): _field(element, "value") for element in parent.findall("property")}
+    return {_field(element, "name").lower(): _field(element, "value") for element in parent.findall("property")}
 
 
 def _field(element: Element, name: str) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from wcrr.chain.spelling import unknown_name
 from wcrr.errors import WcrrError
+from wcrr.limits import SETTINGS
 
 Origin = Path | None
 """The folder of the local file or command that a text comes from, or None if it comes from a peer."""
@@ -22,7 +23,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Entry:
-    """One <gadget> element."""
+    """One <gadget> element. Its name and those of its properties are in lower case."""
 
     name: str
     library: str
@@ -33,8 +34,9 @@ class Entry:
 
 def with_settings(entries: list[Entry], settings: Mapping[str, str], origin: Origin) -> list[Entry]:
     """Override properties. The keys are GADGET.PROPERTY."""
+    SETTINGS.check(len(settings), "The configuration sets")
     for key, text in settings.items():
-        gadget, dot, name = key.rpartition(".")
+        gadget, dot, name = key.lower().rpartition(".")
         names = [entry.name for entry in entries]
         if not dot:
             raise WcrrError(
@@ -56,7 +58,7 @@ def follow_references(value: Value, entries: list[Entry]) -> Value:
         if value.text in followed:
             raise WcrrError(f"The references {', '.join(followed)} go round in a circle. Give one of them a value.")
         followed.append(value.text)
-        name, gadget = reference.groups()
+        name, gadget = map(str.lower, reference.groups())
         if gadget not in by_name:
             raise unknown_name(f"{value.text} cannot be followed: the chain has no gadget", gadget, by_name)
         if name not in (properties := by_name[gadget].properties):

@@ -1,23 +1,32 @@
-"""The refusal of scans that cannot fit into memory."""
+"""The refusal of scans that are beyond the limits, or cannot fit into memory."""
 
 import math
-import os
-from pathlib import Path
 
 from wcrr.errors import WcrrError
+from wcrr.limits import COILS, ENCODINGS, MATRIX, machine_bytes
 from wcrr.mrd.geometry import interpolated_space
 from wcrr.mrd.header import Header
 
-CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 BYTES_PER_VOXEL = 8
 WORKING_VOLUMES = 16
 COMPRESSED_COILS = 8
 """The estimate errs low, so that no scan is refused that might have fitted: a solver's volumes and a few coil maps."""
 
 
+def check_header(header: Header) -> None:
+    """Raise if the header alone shows that the scan is too large, whichever chain it is for."""
+    ENCODINGS.check(len(header.encodings), "The header has")
+    check_memory(header, None)
+    COILS.check(header.coils, "The header announces")
+    for encoding in header.encodings:
+        MATRIX.check(max(*encoding.encoded.matrix, *encoding.recon.matrix), "The header announces")
+
+
 def check_memory(header: Header, limit_gb: float | None) -> None:
-    """Raise if one volume of any encoding space needs more than `limit_gb`, or without it, than the machine has."""
-    limit_gb = limit_gb or _machine_bytes() / 1e9
+    """Raise if one volume of any encoding space needs more than `limit_gb`, or than the machine has."""
+    machine_gb = machine_bytes() / 1e9
+    limit_gb = min(limit_gb or machine_gb, machine_gb)
+    remedy = "raise buffer.memory_gb" if limit_gb < machine_gb else "use a machine with more memory"
     for encoding in header.encodings:
         spaces = (encoding.encoded, encoding.recon, interpolated_space(encoding))
         z, y, x = largest = max((space.matrix for space in spaces), key=math.prod)
@@ -26,11 +35,5 @@ def check_memory(header: Header, limit_gb: float | None) -> None:
         if needed_gb > limit_gb:
             raise WcrrError(
                 f"A grid of {x}x{y}x{z} voxels with {header.coils} coils needs at least {needed_gb:,.1f} GB, but the "
-                f"limit is {limit_gb:,.1f} GB. Check the header's matrix and field of view, or set buffer.memory_gb."
+                f"limit is {limit_gb:,.1f} GB. Check the header's matrix and field of view, or {remedy}."
             )
-
-
-def _machine_bytes() -> int:
-    limits = [path.read_text().strip() for path in CONTAINER_LIMITS if os.access(path, os.R_OK)]
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([physical, *(int(limit) for limit in limits if limit.isdecimal())])

@@ -24,7 +24,7 @@ def find_gadget(entry: Entry) -> type[Gadget]:
     """Only a local file can have a module imported. A peer chooses among what is shipped or installed."""
     if entry.library.startswith("gadgetron_"):
         return stand_in(entry.classname)
-    names_a_module = entry.library not in ["", "wcrr"]
+    names_a_module = entry.library.lower() not in ["", "wcrr"]
     shipped = {name.capitalize(): name for name in SHIPPED_GADGETS}
     if not names_a_module and entry.classname.capitalize() in shipped:
         return shipped_gadget(shipped[entry.classname.capitalize()])

@@ -1,19 +1,23 @@
 """Running items through a chain of gadgets."""
 
-import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from wcrr.chain.gadget import Gadget
+from wcrr.chain.memory import check_header
 from wcrr.errors import WcrrError
+from wcrr.limits import sample_limit
 from wcrr.mrd.header import Header, parse_header
 from wcrr.mrd.image import Image
 from wcrr.mrd.readouts import Flag, Readout
 
-_TURN = threading.RLock()
-"""Sessions compute one step at a time: a step already uses every core, and two at once would double the memory."""
-_END = object()
 _ADJUSTMENT = Flag.NOISE | Flag.SURFACE_COIL_CORRECTION
+_READOUT_OVERHEAD = 1000
+"""The bytes of a readout's header and Python objects."""
+
+
+class GadgetFailed(WcrrError):
+    """A gadget raised something other than an error about its input."""
 
 
 def run_chain(gadgets: Sequence[Gadget], items: Iterable[object], header: Header | None = None) -> Iterator[object]:
@@ -30,21 +34,32 @@ def run_chain(gadgets: Sequence[Gadget], items: Iterable[object], header: Header
     return stream
 
 
-def reconstruct_stream(gadgets: Sequence[Gadget], header_xml: bytes, items: Iterable[object]) -> Iterator[Image]:
+def checked_header(xml: bytes) -> Header:
+    """The header of a scan that is within the limits."""
+    header = parse_header(xml)
+    check_header(header)
+    return header
+
+
+def reconstruct_stream(gadgets: Sequence[Gadget], header: Header | bytes, items: Iterable[object]) -> Iterator[Image]:
     """The images of one measurement, as every door makes them. Only an adjustment scan may end without any."""
-    readouts = adjustments = images = 0
+    readouts = adjustments = images = waiting_bytes = 0
+    limit = sample_limit()
 
     def counted() -> Iterator[object]:
-        nonlocal readouts, adjustments
+        nonlocal readouts, adjustments, waiting_bytes
         for item in items:
             if isinstance(item, Readout):
                 readouts += 1
                 adjustments += item.has(_ADJUSTMENT)
+                waiting_bytes += item.data.nbytes + item.trajectory.nbytes + _READOUT_OVERHEAD
+                limit.check(waiting_bytes, "One image has at least")
             yield item
 
-    for result in run_chain(gadgets, counted(), parse_header(header_xml)):
+    for result in run_chain(gadgets, counted(), checked_header(header) if isinstance(header, bytes) else header):
         if isinstance(result, Image):
             images += 1
+            waiting_bytes = 0
             yield result
     if not images and not readouts:
         raise WcrrError("The scan has no readouts, so there is no image. Check that the raw data were sent or saved.")
@@ -57,21 +72,10 @@ def reconstruct_stream(gadgets: Sequence[Gadget], header_xml: bytes, items: Iter
 
 def _through(gadget: Gadget, items: Iterator[object]) -> Iterator[object]:
     for item in items:
-        yield from _in_turn(gadget, item)
-    yield from _in_turn(gadget, _END)
-
-
-def _in_turn(gadget: Gadget, item: object) -> Iterator[object]:
-    """The turn is given up between results, so that a slow peer never holds up another session."""
+        with _blaming(gadget):
+            yield from gadget.process(item)
     with _blaming(gadget):
-        with _TURN:
-            results = iter(gadget.finish() if item is _END else gadget.process(item))
-        while True:
-            with _TURN:
-                result = next(results, _END)
-            if result is _END:
-                return
-            yield result
+        yield from gadget.finish()
 
 
 @contextmanager
@@ -81,4 +85,4 @@ def _blaming(gadget: Gadget) -> Iterator[None]:
     except WcrrError:
         raise
     except Exception as error:
-        raise WcrrError(f"The gadget {type(gadget).__name__} failed with {type(error).__name__}: {error}") from error
+        raise GadgetFailed(f"The gadget {type(gadget).__name__} failed with {type(error).__name__}: {error}") from error

@@ -5,12 +5,11 @@ import logging
 import pkgutil
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 
 import wcrr.cli
-from wcrr.errors import WcrrError
+from wcrr.logs import explain, logging_to_stderr
 
 COMMANDS = sorted({module.name for module in pkgutil.iter_modules(wcrr.cli.__path__)} - {"main", "options"})
 """Each is a module of this package, with its help as the docstring, `add_arguments(parser)` and `run(arguments)`."""
@@ -23,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     verbose = "verbose" in arguments
     try:
-        with _logging_to_stderr(logging.DEBUG if verbose else logging.INFO):
+        with logging_to_stderr(logging.DEBUG if verbose else logging.INFO):
             import_module(f"wcrr.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         print(f"wcrr {arguments.command}: interrupted", file=sys.stderr)
@@ -31,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if verbose:
             traceback.print_exc()
-        print(f"wcrr {arguments.command}: error: {_explain(error)}", file=sys.stderr)
+        print(f"wcrr {arguments.command}: error: {explain(error)}", file=sys.stderr)
         return 1
     return 0
 
@@ -50,26 +49,3 @@ def _parser() -> argparse.ArgumentParser:
             commands.add_parser(name, help=module.__doc__, description=module.__doc__, parents=[common])
         )
     return parser
-
-
-@contextmanager
-def _logging_to_stderr(level: int) -> Iterator[None]:
-    log = logging.getLogger("wcrr")
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
-    previous_level = log.level
-    log.addHandler(handler)
-    log.setLevel(level)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(previous_level)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, WcrrError):
-        return str(error)
-    if isinstance(error, OSError) and error.filename:
-        return f"'{error.filename}': {error.strerror}."
-    return f"{type(error).__name__}: {error} (--verbose shows where)"

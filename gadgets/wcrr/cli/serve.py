@@ -1,35 +1,88 @@
 """Run the node, for a scanner, gadgetron_ismrmrd_client or a Gadgetron <connect>."""
 
 import argparse
+import ipaddress
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from wcrr.cli.options import add_chain_options, chosen_settings, port_number
-from wcrr.errors import WcrrError
+
+if TYPE_CHECKING:
+    from wcrr.node.server import Options
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
-    parser.add_argument("--port", type=port_number, default=9002, help="0 takes a free one and logs it (default: 9002)")
+    add = parser.add_argument
+    add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
+    add("--port", type=port_number, default=9002, help="0 takes a free one and logs it (default: 9002)")
+    add(
+        "--allow",
+        action="append",
+        default=[],
+        type=_network,
+        metavar="ADDRESS",
+        help="serve only this address, or network as in 192.168.2.0/24; may be repeated",
+    )
     # Long, since a scan may wait for the volunteer or an injection, and an idle session holds up no other.
-    parser.add_argument(
+    add(
         "--timeout",
-        type=float,
+        type=_number(float, 0.1, 1e9),
         default=3600,
         metavar="SECONDS",
         help="end a session whose peer sends or takes nothing for so long (default: 3600)",
     )
+    add("--workers", type=_number(int, 1, 64), default=2, metavar="N", help="scans computed at once (default: 2)")
+    add("--queue", type=_number(int, 0, 127), default=64, metavar="N", help="scans that may wait (default: 64)")
+    add("--spool", type=Path, metavar="FOLDER", help="where scans are saved (default: ~/.local/state/wcrr/spool)")
+    add("--spool-gb", type=_number(float, 0, 1e9), metavar="GB", help="the most that it holds (default: 50)")
+    add("--keep-scans", action="store_true", help="leave scans in the spool after they succeed, while there is room")
     add_chain_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from wcrr.chain.building import build_chain
-    from wcrr.chain.configuration import DEFAULT_CONFIGURATION, named_configuration
-    from wcrr.node.server import Server
-    from wcrr.node.session import Overrides
+    from wcrr.node.jobs import Overrides
+    from wcrr.node.server import Options, Server
+    from wcrr.node.spool import Spool
 
-    if not 0 < arguments.timeout <= 1e9:
-        raise WcrrError(f"--timeout is {arguments.timeout:g}, but must be above 0 and at most 1e9 seconds.")
-    overrides = Overrides(chosen_settings(arguments), arguments.device)
-    # A bad setting shows now rather than with a volunteer in the scanner, and the first scan waits for no import.
-    build_chain(named_configuration(DEFAULT_CONFIGURATION), overrides.settings, overrides.device)
-    with Server(arguments.host, arguments.port, overrides, arguments.timeout) as server:
-        server.serve_forever()
+    options = Options(
+        host=arguments.host,
+        port=arguments.port,
+        allowed=arguments.allow,
+        timeout=arguments.timeout,
+        workers=arguments.workers,
+        queue=arguments.queue,
+        warm_up=True,
+        spool=Spool.chosen(arguments.spool, arguments.spool_gb, arguments.keep_scans),
+        overrides=Overrides(chosen_settings(arguments), arguments.device),
+    )
+    _warn_of_risks(options)
+    Server(options).run_until_signalled()
+
+
+def _warn_of_risks(options: "Options") -> None:
+    if not (options.allowed or options.host in ("localhost", "::1") or options.host.startswith("127.")):
+        log.warning("Anyone who can reach this machine can use the node. Name your peers with --allow.")
+    try:
+        options.spool.make_room(1)
+    except OSError as error:
+        log.warning("No scan can be saved in %s: %s. Choose another --spool.", options.spool.folder, error)
+
+
+def _network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        return ipaddress.ip_network(text, strict=False)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a numeric address or network, as 10.0.0.0/8 is") from error
+
+
+def _number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not least <= kind(text) <= most:
+            raise argparse.ArgumentTypeError(f"{text} is not from {least:g} to {most:g}")
+        return kind(text)
+
+    return number

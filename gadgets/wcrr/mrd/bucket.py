@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wcrr.errors import WcrrError
+from wcrr.limits import BUCKET_ITEMS, COILS, IMAGE_BYTES, sample_limit
 from wcrr.mrd.readouts import READOUT_HEADER, Flag, Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 from wcrr.mrd.wire import Wire
@@ -18,6 +19,8 @@ class Bucket:
 
 def read_bucket(wire: Wire) -> Bucket:
     sizes = wire.numbers("13Q", "a bucket")
+    BUCKET_ITEMS.check(sizes[0] + sizes[4] + sizes[10], "A bucket announces")
+    sample_limit().check(sum(sizes[1:4] + sizes[5:8] + sizes[11:13]), "A bucket announces")
     data = _read_readouts(wire, sizes[0:4])
     wire.take(sizes[8], "the statistics of a bucket")
     reference = _read_readouts(wire, sizes[4:8])
@@ -31,8 +34,9 @@ def read_bucket(wire: Wire) -> Bucket:
 def _read_readouts(wire: Wire, sizes: tuple[int, ...]) -> list[Readout]:
     count, header_bytes, sample_bytes, trajectory_bytes = sizes
     _check(header_bytes, count * READOUT_HEADER.itemsize, "readout headers")
-    heads = wire.array((count,), READOUT_HEADER, "the readout headers of a bucket")
+    heads = wire.array((count,), READOUT_HEADER, "the readout headers of a bucket", IMAGE_BYTES)
     samples, coils, columns = heads["number_of_samples"], heads["active_channels"], heads["trajectory_dimensions"]
+    COILS.check(int(coils.max(initial=0)), "A bucket announces")
     _check(trajectory_bytes, 4 * int(samples.astype(np.int64) @ columns), "trajectories")
     _check(sample_bytes, 8 * int(samples.astype(np.int64) @ coils), "samples")
     trajectories = [wire.array(shape, "<f4", "a trajectory") for shape in zip(samples, columns, strict=True)]

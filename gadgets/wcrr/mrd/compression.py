@@ -11,6 +11,8 @@ from wcrr.errors import WcrrError
 _PREFIX = struct.Struct("<QfB")
 """The number of floats, their scale, and the bits of each."""
 _MOST_BITS = 32
+_BLOCK = 2**16
+"""Numbers that are unpacked at once. Each needs several times its own size meanwhile."""
 
 
 def expand(packed: bytes, coils: int, samples: int) -> NDArray[np.complex64]:
@@ -25,6 +27,10 @@ def expand(packed: bytes, coils: int, samples: int) -> NDArray[np.complex64]:
         )
     # One overlapping 64-bit word starts at every byte. Shifting a number to the top and back extends its sign.
     words = np.ndarray(len(payload), "<i8", payload + bytes(8), strides=(1,))
-    first_bit = np.arange(count, dtype=np.int64) * bits
-    integers = (words[first_bit // 8] << (64 - bits - first_bit % 8)) >> (64 - bits)
-    return (integers / scale).astype(np.float32).view(np.complex64).reshape(coils, samples)
+    values = np.empty(count, np.float32)
+    for start in range(0, count, _BLOCK):
+        first_bit = np.arange(start, min(start + _BLOCK, count), dtype=np.int64) * bits
+        integers = (words[first_bit // 8] << (64 - bits - first_bit % 8)) >> (64 - bits)
+        with np.errstate(over="ignore"):  # The buffer counts the samples that are not finite.
+            values[start : start + _BLOCK] = integers / scale
+    return values.view(np.complex64).reshape(coils, samples)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from wcrr.errors import WcrrError
+from wcrr.limits import COILS, IMAGE_BYTES, READOUT_BYTES
 from wcrr.mrd import messages
 from wcrr.mrd.bucket import read_bucket
 from wcrr.mrd.compression import expand
@@ -12,7 +13,7 @@ from wcrr.mrd.messages import CONFIG_NAME_BYTES, Message, MessageId
 from wcrr.mrd.meta import decode_meta
 from wcrr.mrd.readouts import READOUT_HEADER, Flag, Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
-from wcrr.mrd.wire import ARRAY_LIMIT, Wire
+from wcrr.mrd.wire import Wire
 
 
 def read_message(wire: Wire) -> Message:
@@ -47,7 +48,7 @@ def read_message(wire: Wire) -> Message:
         case MessageId.DEPENDENCY:
             return messages.Dependency(decode_meta(wire.counted("Q", "a dependency reply")))
         case MessageId.DICOM:
-            blob, name = wire.counted("I", "a DICOM file", ARRAY_LIMIT), wire.counted("Q", "a DICOM name")
+            blob, name = wire.counted("I", "a DICOM file", IMAGE_BYTES), wire.counted("Q", "a DICOM name")
             return messages.Dicom(blob, _as_text(name), decode_meta(wire.counted("Q", "meta attributes")))
         case MessageId.RECON_BUFFERS | MessageId.IMAGE_ARRAY:
             raise WcrrError(
@@ -69,11 +70,13 @@ def _read_readout(wire: Wire) -> Readout:
     coils, samples, flags = int(head["active_channels"]), int(head["number_of_samples"]), int(head["flags"])
     if flags & Flag.ZFP_COMPRESSED.value:
         raise WcrrError("The readouts are compressed with ZFP, which the node cannot expand. Send them without -Z.")
+    COILS.check(coils, "A readout announces")
+    READOUT_BYTES.check(8 * coils * samples, "For a readout, the stream announces")
     trajectory = wire.array((samples, head["trajectory_dimensions"]), "<f4", "a trajectory")
     if not flags & Flag.NHLBI_COMPRESSED.value:
         return Readout(head, wire.array((coils, samples), "<c8", "a readout"), trajectory)
     head["flags"] = np.uint64(flags ^ Flag.NHLBI_COMPRESSED.value)
-    return Readout(head, expand(wire.counted("I", "a compressed readout", ARRAY_LIMIT), coils, samples), trajectory)
+    return Readout(head, expand(wire.counted("I", "a compressed readout", READOUT_BYTES), coils, samples), trajectory)
 
 
 def _read_image(wire: Wire) -> Image:
@@ -81,4 +84,5 @@ def _read_image(wire: Wire) -> Image:
     if (pixel_type := PIXEL_TYPES.get(int(head["data_type"]))) is None:
         raise WcrrError(f"An image has the data type {head['data_type']}, but ISMRMRD's are 1 to 8.")
     attributes = decode_meta(wire.counted("Q", "meta attributes"))
-    return Image(head, wire.array((head["channels"], *head["matrix_size"][::-1]), pixel_type, "an image"), attributes)
+    shape = head["channels"], *head["matrix_size"][::-1]
+    return Image(head, wire.array(shape, pixel_type, "an image", IMAGE_BYTES), attributes)

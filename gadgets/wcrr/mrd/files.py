@@ -1,4 +1,4 @@
-"""ISMRMRD files of raw data. Those of images are in `image_files`."""
+"""Files of raw data: ISMRMRD's HDF5, or a spooled stream. Those of images are in `image_files`."""
 
 import heapq
 from collections.abc import Iterable, Iterator
@@ -15,6 +15,7 @@ from wcrr.errors import WcrrError
 from wcrr.mrd.hdf5 import open_to_read, reading, records, writing
 from wcrr.mrd.heads import readout_head
 from wcrr.mrd.readouts import READOUT_HEADER, Readout
+from wcrr.mrd.stream_files import StreamFile, is_stream_file
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 
 _USUAL_GROUP = "dataset"
@@ -22,8 +23,8 @@ _RECORDS_PER_CHUNK = 256
 
 
 @dataclass(frozen=True)
-class RawFile:
-    """One scan in an open file. Its data are read as they are asked for."""
+class HdfFile:
+    """One scan in an open HDF5 file. Its data are read as they are asked for."""
 
     header_xml: bytes
     _group: h5py.Group
@@ -59,14 +60,20 @@ class RawFile:
         return values.astype(dtype, copy=False).reshape(shape)
 
 
+RawFile = HdfFile | StreamFile
+
+
 @contextmanager
 def open_raw(path: Path, group: str | None = None) -> Iterator[RawFile]:
-    """Open the scan in `group`. Without one: in `dataset`, or else the file's only scan."""
+    """Open the scan in `group`. Without one: in `dataset`, or else the file's only scan. A stream has no groups."""
+    if is_stream_file(path):
+        yield StreamFile(path)
+        return
     with open_to_read(path) as file:
         with reading(path):
             scan = _find_scan(file, group)
             header_xml = np.ravel(scan["xml"][()])[0]
-        yield RawFile(bytes(header_xml), scan)
+        yield HdfFile(bytes(header_xml), scan)
 
 
 def write_raw(path: Path, header_xml: bytes, readouts: Iterable[Readout], group: str = _USUAL_GROUP) -> None:

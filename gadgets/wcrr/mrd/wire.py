@@ -1,60 +1,55 @@
 """Reading exact amounts from a stream whose sender may be slow, dead or wrong."""
 
-import io
 import math
 import struct
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from wcrr.errors import WcrrError
+from wcrr.limits import READOUT_BYTES, TEXT_BYTES, Limit
 
-TEXT_LIMIT = 2**24
-"""Bytes in a configuration, a header or other text."""
-ARRAY_LIMIT = 2**31
-"""Bytes in one readout, waveform or image."""
+
+class StreamEnded(WcrrError):
+    """The bytes ran out before a CLOSE message."""
+
+
+class Source(Protocol):
+    def readinto(self, buffer: memoryview, /) -> int:
+        """Fill `buffer`, and return the number of bytes. They are fewer only at the end of the stream."""
 
 
 class Wire:
     """A little-endian reader that checks each length before it allocates."""
 
-    def __init__(self, stream: io.BufferedIOBase) -> None:
-        self._stream = stream
+    def __init__(self, source: Source) -> None:
+        self._source = source
 
     def numbers(self, layout: str, what: str) -> tuple[Any, ...]:
         """`layout` is a format of `struct`, and `what` names the bytes in errors."""
         return struct.unpack(f"<{layout}", self.take(struct.calcsize(f"<{layout}"), what))
 
-    def counted(self, length_layout: str, what: str, limit: int = TEXT_LIMIT) -> bytes:
+    def counted(self, length_layout: str, what: str, limit: Limit = TEXT_BYTES) -> bytes:
         """A length, then as many bytes."""
         return self.take(self.numbers(length_layout, what)[0], what, limit)
 
-    def take(self, size: int, what: str, limit: int = TEXT_LIMIT) -> bytes:
-        _check_size(size, limit, what)
-        raw = self._stream.read(size)
-        _check_arrived(len(raw), size, what)
-        return raw
+    def take(self, size: int, what: str, limit: Limit = TEXT_BYTES) -> bytes:
+        return self._read(size, what, limit).tobytes()
 
-    def array(self, shape: tuple[int, ...], dtype: DTypeLike, what: str) -> np.ndarray:
+    def array(self, shape: tuple[int, ...], dtype: DTypeLike, what: str, limit: Limit = READOUT_BYTES) -> np.ndarray:
         size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
-        _check_size(size, ARRAY_LIMIT, what)
-        raw = np.empty(size, np.uint8)
-        _check_arrived(self._stream.readinto(raw.data) if size else 0, size, what)
-        return raw.view(dtype).reshape(shape)
+        return self._read(size, what, limit).view(dtype).reshape(shape)
 
     def record(self, dtype: np.dtype, what: str) -> np.void:
-        return self.array((1,), dtype, what)[0]
+        return self._read(dtype.itemsize, what, TEXT_BYTES).view(dtype)[0]
 
-
-def _check_size(size: int, limit: int, what: str) -> None:
-    if size > limit:
-        raise WcrrError(
-            f"The stream announces {size:,} bytes for {what}, but the limit is {limit:,}. "
-            "It is corrupt, or the sender does not speak Gadgetron's protocol."
-        )
-
-
-def _check_arrived(arrived: int, size: int, what: str) -> None:
-    if arrived < size:
-        raise WcrrError(f"The connection ended without a CLOSE message, after {arrived} of {size} bytes of {what}.")
+    def _read(self, size: int, what: str, limit: Limit) -> np.ndarray:
+        limit.check(size, f"For {what}, the stream announces")
+        try:
+            raw = np.empty(size, np.uint8)
+        except MemoryError as error:
+            raise WcrrError(f"For {what}, the stream announces {size:,} bytes, more than the free memory.") from error
+        if size and (arrived := self._source.readinto(raw.data)) < size:
+            raise StreamEnded(f"The stream ended without a CLOSE message, after {arrived} of {size} bytes of {what}.")
+        return raw

@@ -4,16 +4,17 @@ import logging
 import re
 import socket
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing
 from pathlib import Path
 
 from wcrr.chain.configuration import DEFAULT_CONFIGURATION
 from wcrr.errors import WcrrError
+from wcrr.logs import one_line
 from wcrr.mrd.files import RawFile, open_raw
 from wcrr.mrd.image import Image
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Message, Text
-from wcrr.node.link import ConnectionLost, Link
-from wcrr.node.server import LOOPBACK
+from wcrr.node.link import LOOPBACK, ConnectionLost, Link
 from wcrr.progress import progress
 
 log = logging.getLogger(__name__)
@@ -31,19 +32,18 @@ def replay(
     `config` is a name that the server knows, or the bytes of a configuration file.
     """
     opening = ConfigName(config) if isinstance(config, str) else ConfigText(config)
-    with open_raw(path, group) as raw, ThreadPoolExecutor(1) as pool:
-        link = _connect(host, port)
+    with open_raw(path, group) as raw, closing(_connect(host, port)) as link, ThreadPoolExecutor(1) as pool:
         sending = pool.submit(_send_scan, link, opening, raw)
         try:
-            yield from _receive_images(link)
+            yield from _receive_images(link, sending)
         finally:
-            link.close()
+            link.hang_up()
             sending.result()  # A damaged file counts for more than whatever the server then said.
 
 
 def _connect(host: str, port: int) -> Link:
     try:
-        return Link(socket.create_connection((host, port), _CONNECT_SECONDS), timeout=None)
+        return Link(socket.create_connection((host, port), _CONNECT_SECONDS))
     except OSError as error:
         raise WcrrError(
             f"No server answers at {host}:{port}: {error.strerror or error}. Start `wcrr serve`, or check -a and -p."
@@ -65,7 +65,7 @@ def _send_scan(link: Link, opening: Message, raw: RawFile) -> None:
         raise
 
 
-def _receive_images(link: Link) -> Iterator[Image]:
+def _receive_images(link: Link, sending: Future[None]) -> Iterator[Image]:
     errors: list[str] = []
     try:
         while not isinstance(message := link.receive(), Close):
@@ -79,8 +79,9 @@ def _receive_images(link: Link) -> Iterator[Image]:
                 log.info("The server says: %s", message.text.strip())
             else:
                 log.warning("The server sent a %s message, which is not kept.", type(message).__name__)
+        wait([sending])  # A server that has refused the scan still saves it.
     except WcrrError as error:
         if not errors:
             raise WcrrError(f"The server's reply broke off; its log may tell why. {error}") from error
     if errors:
-        raise WcrrError(f"The server reports: {' '.join(errors)}")
+        raise WcrrError(f"The server reports: {one_line(' '.join(errors))}")

@@ -2,11 +2,16 @@
 
 import logging
 import os
+from contextlib import closing
 from typing import TYPE_CHECKING
 
+from wcrr.logs import logging_to_stderr
 from wcrr.mrd.messages import ConfigText, HeaderText
-from wcrr.node.link import Link
-from wcrr.node.session import Overrides, Session
+from wcrr.node.jobs import Overrides, Setup
+from wcrr.node.link import Patience
+from wcrr.node.session import serve_peer
+from wcrr.node.spool import Spool
+from wcrr.node.workers import Workers
 
 if TYPE_CHECKING:
     from gadgetron.external.connection import Connection
@@ -17,10 +22,12 @@ def handle(connection: "Connection") -> None:
 
     The rest is read from the bare socket, because that package cannot report an error, and spins if the peer dies.
     """
-    if "GADGETRON_EXTERNAL_LOG_LEVEL" not in os.environ:
-        # The launcher's default is DEBUG, at which numba prints every step of its compiler.
-        logging.getLogger().setLevel(logging.INFO)
+    # The launcher's own default is DEBUG, and its handler would print our records again, as they are.
+    level = logging.getLogger().level if "GADGETRON_EXTERNAL_LOG_LEVEL" in os.environ else logging.INFO
+    logging.getLogger("wcrr").propagate = False
     # Without its wrapper, the launcher only closes the socket on exit, and sends no second CLOSE.
     connection.socket = connection.socket.socket
     opening = ConfigText(connection.raw_bytes.config), HeaderText(connection.raw_bytes.header)
-    Session(Link(connection.socket, timeout=None), Overrides()).run(opening)
+    setup = Setup(Overrides(), warm_up=False, log_level=level)
+    with logging_to_stderr(level), closing(Workers(setup, count=1, queue=0)) as workers:
+        serve_peer(connection.socket, Spool.chosen(), workers, Patience(), opening)

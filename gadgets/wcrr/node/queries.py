@@ -1,9 +1,8 @@
 """Answers to what clients ask of a Gadgetron server."""
 
-import os
-
 from wcrr import __version__
 from wcrr.chain.entries import Entry
+from wcrr.limits import machine_bytes
 from wcrr.mrd.messages import Dependency, Query, Response
 
 _PROTOCOL_VERSION = "4.7.2"
@@ -26,7 +25,7 @@ def _answers() -> dict[str, str]:
     import torch  # Here, so that a session can start reading, and report a broken installation, without it.
 
     gpus = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 0
+    memory = machine_bytes()
     build = f"gadgetron-wcrr {__version__}"
     return {
         "ismrmrd::version": "0.0.0-alpha",

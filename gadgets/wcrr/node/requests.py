@@ -6,6 +6,7 @@ import logging
 from wcrr.chain.configuration import named_configuration, parse_configuration
 from wcrr.chain.entries import Entry, with_settings
 from wcrr.errors import WcrrError
+from wcrr.limits import XML_NODES
 from wcrr.mrd.messages import ConfigName, ConfigText, Message, Text
 from wcrr.mrd.xml_text import xml_body
 
@@ -26,11 +27,12 @@ def json_parameters(message: Message | None) -> dict[str, str]:
     """The values of the text {"parameters": {...}}, which FIRE and OpenRecon send after the header."""
     if not (isinstance(message, Text) and message.text.lstrip().startswith("{")):
         return {}
+    XML_NODES.check(sum(map(message.text.count, ",[{")), "The JSON after the header has")
     try:
         parameters = dict(json.loads(message.text).get("parameters", {}))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise WcrrError(f'The text after the header is not JSON like {{"parameters": {{...}}}}: {error}.') from error
-    return {str(key): str(value) for key, value in parameters.items() if value is not None}
+    return {str(key): str(value) for key, value in parameters.items() if isinstance(value, str | int | float)}
 
 
 def _configured(config: Message) -> list[Entry]:

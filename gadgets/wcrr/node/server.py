@@ -1,55 +1,158 @@
-"""The node as a TCP server, with a thread for each connection."""
+"""The node as a TCP server. It only receives and replies, with a thread for each connection; workers compute."""
 
+import ipaddress
 import logging
+import signal
 import socket
-import socketserver
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
 
 from wcrr.errors import WcrrError
-from wcrr.node.link import Link
-from wcrr.node.session import Overrides, Session
+from wcrr.limits import CONNECTIONS
+from wcrr.mrd.encoding import encode
+from wcrr.mrd.messages import Close
+from wcrr.node.jobs import Overrides, Setup
+from wcrr.node.link import LOOPBACK, TICK, Patience
+from wcrr.node.peers import Peer
+from wcrr.node.session import serve_peer
+from wcrr.node.spool import Spool
+from wcrr.node.workers import Workers
 
 log = logging.getLogger(__name__)
 
-LOOPBACK = "127.0.0.1"
+_STOPPING_PATIENCE = 5.0
+_LAST_WORDS = 2.0
+"""Seconds that sessions get to tell their peers, when the node ends without finishing their scans."""
 
 
-class Server(socketserver.ThreadingTCPServer):
-    """Listens from the moment it is made. Port 0 takes a free one."""
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    host: str = LOOPBACK
+    port: int = 0
+    """0 takes a free one."""
+    allowed: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = ()
+    """Where peers may come from. Without any, from anywhere."""
+    timeout: float = float("inf")
+    workers: int = 1
+    queue: int = CONNECTIONS.most
+    warm_up: bool = False
+    spool: Spool = field(default_factory=Spool.chosen)
+    overrides: Overrides = field(default_factory=Overrides)
 
-    allow_reuse_address = True
-    daemon_threads = True
-    request_queue_size = 128  # A distributor opens all its connections at once.
 
-    def __init__(self, host: str, port: int, overrides: Overrides, timeout: float | None) -> None:
-        self._overrides = overrides
-        self._timeout = timeout
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+class Server:
+    """Listens from the moment it is made."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._listener = _listen(options.host, options.port)
+        self.port: int = self._listener.getsockname()[1]
+        self._patience = Patience(options.timeout)
+        self._sessions: list[threading.Thread] = []
+        self._is_stopping = self._is_aborting = False
+        setup = Setup(options.overrides, options.warm_up, log.getEffectiveLevel())
+        self.workers = Workers(setup, options.workers, options.queue)
+        log.info("Listening on %s:%d", options.host, self.port)
+
+    def run(self) -> None:
+        """Until it is stopped. Scans are received even while the workers still start."""
         try:
-            super().__init__((host, port), socketserver.BaseRequestHandler)
-        except OSError as error:
-            raise WcrrError(
-                f"The node cannot listen on {host}:{port}: {error.strerror or error}. Choose another --port or --host."
-            ) from error
-        self.port: int = self.socket.getsockname()[1]
-        log.info("Listening on %s:%d", host, self.port)
+            with self._listener:
+                started = False
+                while not self._is_stopping:
+                    if not started and (started := self.workers.check_started()):
+                        log.info("Ready. The spool is %s", self._options.spool.folder)
+                    self._accept()
+            self._shorten_patience(_STOPPING_PATIENCE)
+            if count := self._count_sessions():
+                log.info("Stopping once %d sessions have ended. Another signal stops now, and saves their data.", count)
+            while self._count_sessions() and not self._is_aborting:
+                time.sleep(TICK)
+        finally:
+            self.workers.close()
+            self._shorten_patience(TICK)
+            deadline = time.monotonic() + _LAST_WORDS
+            for session in self._sessions:
+                session.join(max(0, deadline - time.monotonic()))
 
-    def finish_request(self, request: object, client_address: object) -> None:
-        assert isinstance(request, socket.socket)
-        log.debug("Connection from %s", client_address)
-        Session(Link(request, self._timeout), self._overrides).run()
+    def run_until_signalled(self) -> None:
+        """After SIGTERM or Ctrl-C the scans in hand are finished, unless another follows."""
+
+        def on_signal(*_: object) -> None:
+            self._is_stopping, self._is_aborting = True, self._is_stopping
+
+        before = {number: signal.signal(number, on_signal) for number in (signal.SIGTERM, signal.SIGINT)}
+        try:
+            self.run()
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def abort(self) -> None:
+        """Leave the scans in hand in the spool."""
+        self._is_stopping = self._is_aborting = True
+
+    def _accept(self) -> None:
+        try:
+            connection, (address, *_) = self._listener.accept()
+        except TimeoutError:
+            return
+        except OSError as error:
+            log.warning("A connection could not be accepted: %s.", error.strerror)
+            time.sleep(TICK)
+            return
+        try:
+            self._check_address(address)
+            CONNECTIONS.check(self._count_sessions() + 1, "With this one the node would have")
+            arguments = connection, self._options.spool, self.workers, self._patience
+            (session := threading.Thread(target=serve_peer, args=arguments, daemon=True)).start()
+            self._sessions.append(session)
+        except (WcrrError, RuntimeError) as error:  # The second is for a thread that cannot start.
+            log.warning("Refused a connection from %s: %s", address, error)
+            with closing(connection), suppress(OSError):
+                connection.sendall(encode(Peer.CLIENT.failure(str(error))) + encode(Close()))
+
+    def _check_address(self, text: str) -> None:
+        address = ipaddress.ip_address(text)
+        if self._options.allowed and not any(address in network for network in self._options.allowed):
+            raise WcrrError(f"The address {address} may not use this node. Its operator can add it with --allow.")
+
+    def _count_sessions(self) -> int:
+        self._sessions = [session for session in self._sessions if session.is_alive()]
+        return len(self._sessions)
+
+    def _shorten_patience(self, seconds: float) -> None:
+        self._patience.seconds = min(seconds, self._patience.seconds)
+        self._patience.consequence = "and the node is shutting down"
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        # A distributor opens all its connections at once.
+        listener = socket.create_server((host, port), family=family, backlog=CONNECTIONS.most)
+    except OSError as error:
+        raise WcrrError(
+            f"The node cannot listen on {host}:{port}: {error.strerror or error}. Choose another --port or --host."
+        ) from error
+    listener.settimeout(TICK)
+    return listener
 
 
 @contextmanager
-def running_server(overrides: Overrides | None = None, timeout: float | None = None) -> Iterator[int]:
-    """A server in a thread of this process, on the loopback address. Gives its port."""
-    with Server(LOOPBACK, 0, overrides or Overrides(), timeout) as server:
-        thread = threading.Thread(target=server.serve_forever, args=[0.01], name="wcrr server", daemon=True)
-        thread.start()
+def running_server(**options: Any) -> Iterator[int]:
+    """A server in a thread of this process, with these fields of Options. Gives its port once a worker is ready."""
+    server = Server(Options(**options))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(server.run)
         try:
+            server.workers.check_started(None)
             yield server.port
         finally:
-            server.shutdown()
-            thread.join()
+            server.abort()
+        running.result()

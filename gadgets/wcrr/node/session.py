@@ -1,122 +1,131 @@
 """One connection from start to end, whichever door it came through."""
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import closing, suppress
-from dataclasses import dataclass, field
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import islice
 
-from wcrr.chain.building import build_chain
 from wcrr.chain.entries import Entry
-from wcrr.chain.gadget import Gadget
-from wcrr.chain.running import reconstruct_stream
+from wcrr.chain.running import checked_header
 from wcrr.errors import WcrrError
+from wcrr.logs import explain, one_line, scan_name
 from wcrr.mrd.bucket import Bucket
+from wcrr.mrd.encoding import encode
 from wcrr.mrd.image import Image
-from wcrr.mrd.messages import Close, ConfigText, HeaderText, Message, Query, Text
+from wcrr.mrd.messages import Close, HeaderText, Message, Text
 from wcrr.mrd.readouts import Readout
 from wcrr.mrd.waveform import Waveform
-from wcrr.node.link import Link
+from wcrr.node.conversation import Conversation
+from wcrr.node.inbox import GaveUp
+from wcrr.node.jobs import Job
+from wcrr.node.link import Patience
 from wcrr.node.peers import Peer, identify_peer
-from wcrr.node.queries import NO_STORED_NOISE, answer, asks_for_noise
+from wcrr.node.queries import NO_STORED_NOISE, asks_for_noise
+from wcrr.node.recording import Recording
 from wcrr.node.requests import json_parameters, requested_chain
+from wcrr.node.spool import Spool
+from wcrr.node.workers import Workers
 
 log = logging.getLogger(__name__)
 
-_HEADER_WAIT = 1.0
+_HEADER_WAIT = 0.5
 """Seconds to wait for the header, which tells who the peer is, before the configuration is judged alone."""
-_GADGETRON_SILENCE = 5.0
-"""Seconds without data after which Gadgetron is told of a failure, although it has not sent CLOSE."""
+_STALL = 5.0
+"""Seconds of silence after which a scan hands its worker to one that waits."""
+_LONGEST_REASON = 2000
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """The operator's choices. They win over the configuration, in every chain that has the gadget."""
-
-    settings: Mapping[str, str] = field(default_factory=dict)
-    device: str | None = None
-
-    def build(self, entries: list[Entry]) -> list[Gadget]:
-        names = {entry.name for entry in entries}
-        settings = {key: text for key, text in self.settings.items() if key.rpartition(".")[0] in names}
-        return build_chain(entries, settings, self.device)
-
-
-class Session:
-    def __init__(self, link: Link, overrides: Overrides) -> None:
-        self._link = link
-        self._overrides = overrides
-        self._peer = Peer.CLIENT
-
-    def run(self, opening: tuple[ConfigText, HeaderText] | None = None) -> None:
-        """Serve the peer and close the link. Failures go to the peer and the log, and are not raised.
-
-        `opening` holds the first two messages if Gadgetron's launcher has read them already.
-        """
-        with closing(self._link):
-            try:
-                if opening is None:
-                    self._open()
-                else:
-                    self._peer = Peer.GADGETRON
-                    self._reconstruct(self._overrides.build(requested_chain(opening[0], {})), opening[1])
-                self._link.send(Close())
-            except Exception as error:
-                self._fail(error)
-
-    def _open(self) -> None:
-        config = self._receive()
-        if isinstance(config, Close):
+def serve_peer(
+    connection: socket.socket, spool: Spool, workers: Workers, patience: Patience, opening: Sequence[Message] = ()
+) -> None:
+    """Failures go to the peer and the log, and are not raised. `opening` is what Gadgetron's launcher has read."""
+    with closing(Recording(spool)) as recording:
+        scan_name.set(recording.name)
+        for message in opening:
+            recording.append(memoryview(encode(message)))
+        with closing(Conversation(connection, recording, patience)) as conversation:
+            session = _Session(conversation, recording, workers)
+            succeeded, delivered = session.run(Peer.GADGETRON if opening else None)
+        images = session.images
+        if succeeded or not session.has_scan:
+            # Behind a Gadgetron, a client that died looks like one that finished. Only the image tells.
+            incomplete = any("incomplete" in image.attributes for image in images)
+            recording.release(keep=session.has_scan and (spool.keep or incomplete))
             return
-        self._peer = identify_peer(config, self._link.peek(_HEADER_WAIT))
-        if self._peer is Peer.FIRE:
-            header = self._link.receive()
-            entries = requested_chain(config, json_parameters(self._link.peek()))
-            self._reconstruct(self._overrides.build(entries), header)
-        elif asks_for_noise(entries := requested_chain(config, {})):
-            self._link.send(NO_STORED_NOISE)
-            self._link.discard_input(self._link.timeout)
+        recording.keep()
+        if images and not delivered:
+            spool.save_images(recording.name, images)
+
+
+class _Session:
+    def __init__(self, conversation: Conversation, recording: Recording, workers: Workers) -> None:
+        self.images: list[Image] = []
+        self.has_scan = False
+        """Whether the stream is worth keeping."""
+        self._conversation, self._inbox = conversation, conversation.inbox
+        self._recording, self._workers = recording, workers
+
+    def run(self, peer: Peer | None) -> tuple[bool, bool]:
+        """Whether it succeeded, and whether the images that there are have reached the peer."""
+        try:
+            self._serve(peer)
+            self._conversation.finish()
+        except Exception as error:
+            if not len(self._recording):
+                log.debug("A connection ended without a message.")
+                return False, False
+            reason = one_line(explain(error), _LONGEST_REASON)
+            reason += f" {self._recording.whereabouts()}" if self.has_scan else ""
+            log.error("%s", reason, exc_info=log.isEnabledFor(logging.DEBUG))
+            return False, self._conversation.fail(reason)
+        if self.has_scan:
+            log.info("The scan is done. Images sent: %d", len(self.images))
+        return True, True
+
+    def _serve(self, peer: Peer | None) -> None:
+        conversation = self._conversation
+        if isinstance(config := conversation.receive(), Close):
+            return
+        self.has_scan = True
+        conversation.peer = peer or identify_peer(config, self._inbox.peek(lambda silence: silence > _HEADER_WAIT))
+        header = conversation.receive() if conversation.peer is Peer.FIRE else None
+        entries = requested_chain(config, json_parameters(self._inbox.peek()) if header else {})
+        if asks_for_noise(entries):
+            self.has_scan = False
+            conversation.send(NO_STORED_NOISE)
+            self._inbox.skip_to_end()
+        elif isinstance(header := header or conversation.receive(), HeaderText):
+            self._reconstruct(entries, header)
+        elif isinstance(header, Close):
+            self.has_scan = False
         else:
-            self._reconstruct(self._overrides.build(entries), self._receive())
-
-    def _reconstruct(self, gadgets: list[Gadget], header: Message) -> None:
-        if isinstance(header, Close):
-            return
-        if not isinstance(header, HeaderText):
             raise WcrrError(f"A {type(header).__name__} message follows the configuration, but the header must.")
-        log.info("A scan starts, through %s", ", ".join(type(gadget).__name__ for gadget in gadgets))
-        sent = 0
-        for image in reconstruct_stream(gadgets, header.xml, self._data()):
-            self._link.send(image)
-            sent += 1
-        log.info("The scan is done. Images sent: %d", sent)
 
-    def _data(self) -> Iterator[object]:
-        while not isinstance(message := self._receive(), Close):
+    def _reconstruct(self, entries: list[Entry], header: HeaderText) -> None:
+        """A scan that has handed its worker on starts again from the spool when its data resume."""
+        job, start = Job(self._recording.name, entries, checked_header(header.xml)), self._inbox.position
+        with self._workers.admitting():
+            while True:
+                try:
+                    for image in islice(self._workers.take().reconstruct(job, self._data), len(self.images), None):
+                        self.images.append(image)
+                        self._conversation.send(image)
+                    return
+                except GaveUp:
+                    log.info("The peer is silent, so its worker goes to a scan that waits.")
+                self._conversation.receive()
+                self._inbox.position = start
+
+    def _data(self, over: threading.Event) -> Iterator[Message]:
+        def give_up(silence: float) -> bool:
+            return over.is_set() or (silence > _STALL and self._workers.are_awaited)
+
+        while not isinstance(message := self._conversation.receive(give_up), Close):
             if isinstance(message, Readout | Waveform | Image):
                 yield message
             elif isinstance(message, Bucket):
                 yield from message.items
-            elif isinstance(message, Text):
-                log.info("The peer says %.200r", message.text)
-            else:
+            elif not isinstance(message, Text):  # A text is not logged, since it may name the patient.
                 raise WcrrError(f"A {type(message).__name__} message came among the data. Send one scan a connection.")
-
-    def _receive(self) -> Message:
-        while isinstance(message := self._link.receive(), Query):
-            self._link.send(answer(message))
-        return message
-
-    def _fail(self, error: Exception) -> None:
-        if self._link.is_empty:
-            log.debug("A connection ended without a message")
-            return
-        reason = str(error) if isinstance(error, WcrrError) else f"{type(error).__name__}: {error}"
-        log.error("%s", reason, exc_info=log.isEnabledFor(logging.DEBUG))
-        # The real client aborts, and spoils its output file, if either server stops reading while it sends.
-        if self._peer is Peer.GADGETRON:
-            self._link.discard_input(_GADGETRON_SILENCE)
-        with suppress(WcrrError):
-            self._link.send(self._peer.failure(reason))
-            self._link.send(Close())
-            self._link.finish_sending()
-            self._link.discard_input(self._link.timeout)

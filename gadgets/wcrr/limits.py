@@ -1,0 +1,55 @@
+"""The most that the node accepts. Each limit lies far above what real scans need, and is checked before allocating."""
+
+import os
+import resource
+from dataclasses import dataclass
+from pathlib import Path
+
+from wcrr.errors import WcrrError
+
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_CORRUPT = "It is corrupt, or the sender does not speak Gadgetron's protocol."
+
+
+@dataclass(frozen=True)
+class Limit:
+    most: int
+    unit: str
+    remedy: str = _CORRUPT
+
+    def check(self, found: int, what: str) -> None:
+        """`what` starts the sentence, as in "A readout announces"."""
+        if found > self.most:
+            raise WcrrError(f"{what} {found:,} {self.unit}, but the limit is {self.most:,}. {self.remedy}")
+
+
+TEXT_BYTES = Limit(2**24, "bytes")
+"""A configuration, a header or other text."""
+READOUT_BYTES = Limit(2**27, "bytes")
+"""A readout or a waveform. It holds 256 coils of the 65,535 samples at which ISMRMRD ends."""
+IMAGE_BYTES = Limit(2**31, "bytes")
+BUCKET_ITEMS = Limit(2**21, "readouts and waveforms")
+
+XML_DEPTH = Limit(32, "levels of elements", "Real documents have fewer than 10.")
+XML_NODES = Limit(100_000, "tags and attributes", "Real documents have a few hundred.")
+GADGETS = Limit(64, "gadgets", "Shorten the chain.")
+SETTINGS = Limit(256, "properties", "Remove those that are not needed.")
+
+ENCODINGS = Limit(64, "encoding spaces", "Correct the header.")
+MATRIX = Limit(8192, "voxels along one axis", "Correct the header's matrix and field of view.")
+COILS = Limit(512, "coils", "Correct the number, or compress the coils before the node.")
+
+CONNECTIONS = Limit(128, "connections", "Try again when some have ended.")
+
+
+def sample_limit() -> Limit:
+    """For the readouts that wait for one image. Half of the memory, since they are copied once when they are joined."""
+    return Limit(machine_bytes() // 2, "bytes of readouts", "That is half of the memory. Use a machine with more.")
+
+
+def machine_bytes() -> int:
+    """The least of the machine's memory, the container's, and what `ulimit` grants this process."""
+    container = [path.read_text().strip() for path in _CONTAINER_LIMITS if os.access(path, os.R_OK)]
+    process = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(int(limit) for limit in map(str, [physical, *container, *process]) if limit.isdecimal())

@@ -1,0 +1,92 @@
+"""Files that hold a scan as the messages of a connection, as the spool does. They may end anywhere."""
+
+import io
+import logging
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+from wcrr.errors import WcrrError
+from wcrr.mrd.bucket import Bucket
+from wcrr.mrd.decoding import read_message
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText, Message, MessageId
+from wcrr.mrd.readouts import Readout
+from wcrr.mrd.waveform import Waveform
+from wcrr.mrd.wire import StreamEnded, Wire
+
+log = logging.getLogger(__name__)
+
+SPOOL_VERSION = 1
+"""It is part of a spooled scan's name, so that the content stays a plain stream that any MRD reader takes."""
+
+_FIRST_IDS = {MessageId.CONFIG_NAME, MessageId.CONFIG_TEXT, MessageId.HEADER, MessageId.QUERY}
+
+
+def is_stream_file(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return int.from_bytes(file.read(2), "little") in _FIRST_IDS
+    except OSError:
+        return False
+
+
+class StreamFile:
+    """Its data are read as they are asked for, up to the last whole message."""
+
+    def __init__(self, path: Path) -> None:
+        if (version := re.search(r"\.v(\d+)\.mrd$", path.name)) and int(version[1]) > SPOOL_VERSION:
+            raise WcrrError(
+                f"'{path}' is a spooled scan of version {version[1]}, but {SPOOL_VERSION} is the newest that this "
+                "release reads. Upgrade gadgetron-wcrr."
+            )
+        self._path = path
+        self._warned = False
+        with path.open("rb") as file:
+            self.header_xml = self._header(file)
+            self._data_start = file.tell()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Readout | Waveform]:
+        found = 0
+        try:
+            for message in self._data_messages():
+                for item in message.items if isinstance(message, Bucket) else [message]:
+                    if isinstance(item, Readout | Waveform):
+                        found += 1
+                        yield item
+        except WcrrError as error:
+            if not found:
+                raise WcrrError(f"'{self._path}' holds no whole readout. {error}") from error
+            if not self._warned:
+                self._warned = True
+                problem = "is cut short" if isinstance(error, StreamEnded) else "cannot be read to its end"
+                log.warning("'%s' %s. Its first %d readouts are used. %s", self._path, problem, found, error)
+
+    def readouts(self) -> Iterator[Readout]:
+        return (item for item in self if isinstance(item, Readout))
+
+    @cached_property
+    def _count(self) -> int:
+        return sum(1 for _ in self)
+
+    def _header(self, file: io.BufferedReader) -> bytes:
+        try:
+            while not isinstance(message := read_message(Wire(file)), HeaderText):
+                if isinstance(message, ConfigName):
+                    log.info("The scan was sent for the configuration %r.", message.name)
+                elif isinstance(message, Close | Readout | Bucket):
+                    raise WcrrError(f"A {type(message).__name__} message comes first.")
+        except WcrrError as error:
+            raise WcrrError(f"'{self._path}' holds no ISMRMRD header, so it cannot be used. {error}") from error
+        return message.xml
+
+    def _data_messages(self) -> Iterator[Message]:
+        with self._path.open("rb") as file:
+            file.seek(self._data_start)
+            while not isinstance(message := read_message(Wire(file)), Close):
+                if isinstance(message, ConfigName | ConfigText | HeaderText):
+                    raise WcrrError("Another scan starts in it.")
+                yield message

@@ -1,0 +1,107 @@
+"""The folder that holds each scan until its images have been delivered."""
+
+import logging
+import math
+import os
+import re
+import secrets
+import shutil
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from wcrr.errors import WcrrError
+from wcrr.mrd.image import Image
+from wcrr.mrd.image_files import write_images
+from wcrr.mrd.stream_files import SPOOL_VERSION
+
+log = logging.getLogger(__name__)
+
+FOLDER_VARIABLE, SIZE_VARIABLE = "WCRR_SPOOL", "WCRR_SPOOL_GB"
+DEFAULT_GB = 50
+PROTECTED_DAYS = 7
+"""For so long a scan whose images were not delivered is never deleted to make room."""
+SPARE_BYTES = 50_000_000
+"""What is left free on the disk, for logs and caches."""
+
+_OURS = re.compile(r"\d{8}-\d{6}-[0-9a-f]{6}(?P<done>\.done)?\.(v\d+\.mrd|images\.h5)")
+"""The folder may hold other files, which are neither counted nor touched."""
+
+
+@dataclass(frozen=True)
+class Spool:
+    folder: Path
+    gigabytes: float = DEFAULT_GB
+    keep: bool = False
+    """Whether scans stay after they have succeeded, until their room is needed."""
+
+    @classmethod
+    def chosen(cls, folder: Path | None = None, gigabytes: float | None = None, keep: bool = False) -> Self:
+        """What is not given comes from the environment, which is all that Gadgetron's <execute> passes on."""
+        state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state")
+        folder = folder or Path(os.environ.get(FOLDER_VARIABLE) or state / "wcrr" / "spool")
+        if gigabytes is None:
+            gigabytes = _gigabytes(os.environ.get(SIZE_VARIABLE) or str(DEFAULT_GB))
+        return cls(folder.expanduser().absolute(), gigabytes, keep)
+
+    def new_name(self) -> str:
+        """It tells the time, and nothing of the patient."""
+        return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+
+    def stream_path(self, name: str, done: bool = False) -> Path:
+        return self.folder / f"{name}{'.done' * done}.v{SPOOL_VERSION}.mrd"
+
+    def make_room(self, size: int) -> int:
+        """The bytes that may be written, which are at least `size`. Raises OSError if there are not so many."""
+        self.folder.mkdir(0o700, parents=True, exist_ok=True)
+        files = self._files()
+        bound = int(self.gigabytes * 1e9) - sum(status.st_size for _, status in files)
+        disk = shutil.disk_usage(self.folder).free - SPARE_BYTES
+        room = min(bound, disk)
+        for path, status in files:
+            if room < size and (_is_done(path) or time.time() - status.st_mtime > PROTECTED_DAYS * 86400):
+                log.log(logging.INFO if _is_done(path) else logging.WARNING, "Deleting %s to make room.", path)
+                path.unlink(missing_ok=True)
+                room += status.st_size
+        if room < size:
+            raise OSError("the disk is full" if disk < bound else f"it has reached its size of {self.gigabytes:g} GB")
+        return room
+
+    def save_images(self, name: str, images: list[Image]) -> None:
+        """A failure is only logged, since the images can be made again."""
+        path = self.folder / f"{name}.images.h5"
+        try:
+            self.make_room(sum(image.data.nbytes for image in images))
+            # HDF5 makes files that others can read, so it works in a folder that they cannot enter.
+            with tempfile.TemporaryDirectory(prefix=".", dir=self.folder) as private:
+                write_images(draft := Path(private, path.name), images)
+                draft.chmod(0o600)
+                draft.replace(path)
+        except (OSError, WcrrError) as error:
+            log.warning("The images could not be saved in the spool: %s", error)
+        else:
+            log.warning("The peer may not have got its images. They are saved in %s", path)
+
+    def _files(self) -> list[tuple[Path, os.stat_result]]:
+        """In the order in which they give way."""
+        files = []
+        for path in self.folder.iterdir():
+            if _OURS.fullmatch(path.name):
+                with suppress(FileNotFoundError):
+                    files.append((path, path.stat()))
+        return sorted(files, key=lambda file: (not _is_done(file[0]), file[1].st_mtime))
+
+
+def _is_done(path: Path) -> bool:
+    return ".done." in path.name
+
+
+def _gigabytes(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    log.warning("%s is %r, which is not a number of gigabytes. %d is used.", SIZE_VARIABLE, text, DEFAULT_GB)
+    return DEFAULT_GB

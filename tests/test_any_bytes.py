@@ -1,0 +1,110 @@
+"""Any bytes give a result or our own error. WCRR_EXAMPLES sets how many are tried."""
+
+import io
+import os
+from contextlib import suppress
+
+import numpy as np
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from probes import HEADER, document, gadget, image, readouts
+from sockets import bucket, compressed, encoded
+from wcrr import WcrrError
+from wcrr.chain.building import build_chain
+from wcrr.chain.catalogue import known_configurations
+from wcrr.chain.gadget import Gadget
+from wcrr.chain.properties import declared_properties
+from wcrr.chain.registry import SHIPPED_GADGETS, shipped_gadget
+from wcrr.chain.stock import STAND_INS
+from wcrr.mrd import messages
+from wcrr.mrd.decoding import read_message
+from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
+from wcrr.mrd.wire import Wire
+from wcrr.node.peers import Peer, identify_peer
+from wcrr.node.requests import json_parameters, requested_chain
+
+searching = settings(max_examples=int(os.environ.get("WCRR_EXAMPLES", 150)), suppress_health_check=list(HealthCheck))
+
+SCAN = readouts(2)
+WAVEFORM = Waveform(np.zeros(1, WAVEFORM_HEADER)[0], np.zeros((0, 0), np.uint32))
+MESSAGES = [
+    *map(encoded, [SCAN[0], WAVEFORM, image(np.ones((1, 1, 2, 2), np.float32), a=["b"]), messages.Close()]),
+    *map(encoded, [messages.HeaderText(HEADER), messages.Query(1, "?"), messages.Dependency({"a": ["b"]})]),
+    bucket(SCAN, SCAN[:1], [WAVEFORM]),
+    compressed(SCAN[0], range(20), 2.0, 9),
+]
+EXTREMES = [b"\0" * 8, b"\xff" * 2, b"\xff" * 8, b"\1\0\0\0", b"\0\0\x80\x7f", b"\0\2", b"\x20"]
+CONFIGURATIONS = [
+    *(path.read_bytes() for path in known_configurations().values()),
+    document(gadget("Images", dll="wcrr")).encode("utf-16"),
+    b"<gadgetronStreamConfiguration><gadget><classname>PythonGadget</classname></gadget></gadgetronStreamConfiguration>",
+]
+MARKUP = [b"<", b">", b"&a;", b"\0", b"\xff\xfe", b"<stream>", b"<gadget/>", b"<external/>", b"<!DOCTYPE a [", b"a@b"]
+VALUES = [
+    "0",
+    "-1",
+    "1e99",
+    "1e999",
+    "nan",
+    "auto",
+    "",
+    "..",
+    "/",
+    "~x",
+    "cuda:9",
+    "cuda:\u0663",
+    "device@maps",
+    "true",
+]
+PROPERTIES = [
+    *((name, "wcrr", key) for name in SHIPPED_GADGETS for key in declared_properties(shipped_gadget(name))),
+    *((name, "gadgetron_mricore", key) for name, kind in STAND_INS.items() for key in declared_properties(kind)),
+]
+
+
+@st.composite
+def damaged(draw, originals, splices):
+    """Random bytes seldom get past the first check, so these are good ones with a few places overwritten."""
+    raw = bytearray(draw(st.sampled_from(originals)))
+    for _ in range(draw(st.integers(0, 4))):
+        place, piece = draw(st.integers(0, len(raw))), draw(st.sampled_from(splices) | st.binary(max_size=4))
+        raw[place : place + draw(st.sampled_from([len(piece), len(piece), 0, 50]))] = piece
+    return bytes(raw)
+
+
+def assert_chain_or_error(config, text=None):
+    with suppress(WcrrError):
+        gadgets = build_chain(requested_chain(config, json_parameters(text)))
+        assert all(isinstance(it, Gadget) for it in gadgets)
+
+
+@searching
+@given(st.lists(damaged(MESSAGES, EXTREMES) | st.binary(), max_size=3))
+def test_the_message_reader(pieces):
+    stream = io.BytesIO(b"".join(pieces))
+    with suppress(WcrrError):
+        while True:
+            start = stream.tell()
+            assert isinstance(read_message(Wire(stream)), messages.Message)
+            assert stream.tell() > start
+
+
+@searching
+@given(damaged(CONFIGURATIONS, MARKUP) | st.binary())
+def test_the_configuration_reader(raw):
+    assert isinstance(identify_peer(messages.ConfigText(raw), None), Peer)
+    assert_chain_or_error(messages.ConfigText(raw))
+
+
+@searching
+@given(st.sampled_from(PROPERTIES), st.sampled_from(VALUES) | st.text() | st.floats().map(str) | st.integers().map(str))
+def test_any_value_of_any_property(place, value):
+    classname, library, key = place
+    assert_chain_or_error(messages.ConfigText(document(gadget(classname, library, **{key: value})).encode()))
+
+
+@searching
+@given(damaged([b'{"parameters": {"config": "wcrr", "wcrr.iterations": 3, "a": [null]}}'], [b"[", b'"\\ud800"', b"1"]))
+def test_the_json_parameters(raw):
+    assert_chain_or_error(messages.ConfigName("openrecon"), messages.Text(raw.decode(errors="replace")))
