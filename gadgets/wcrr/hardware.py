@@ -1,8 +1,10 @@
 """The device and the cores that the numerics run on."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +14,13 @@ from numpy.typing import NDArray
 from wcrr.errors import WcrrError
 
 T = TypeVar("T")
+
+CACHE_BYTES = 8 << 20
+"""Temporaries of this size stay in a CPU's cache."""
+
+# Fresh volumes are touched three times as fast in huge pages. Torch reads this when it makes its first tensor.
+if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def choose_device(name: str) -> torch.device:
@@ -29,6 +38,11 @@ def choose_device(name: str) -> torch.device:
     # Convolutions in TF32 keep three digits, which is too few for a line search.
     torch.backends.cudnn.allow_tf32 = False
     return torch.device("cuda" if name == "auto" else name)
+
+
+def batch_size(bytes_each: int, device: torch.device) -> int:
+    """How many items to work on at once, if the temporaries of one take `bytes_each`."""
+    return max(1, CACHE_BYTES // bytes_each)
 
 
 def cpu_threads() -> int:

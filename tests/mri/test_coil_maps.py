@@ -55,12 +55,16 @@ def test_the_fitted_centre_is_the_centre_of_kspace():
     assert relative_error(found, crop_or_pad(to_kspace(simulation.maps * simulation.image), (9, 9, 9))) < 0.02
 
 
-def test_upsampling_keeps_a_smooth_field_in_place():
+def test_upsampling_keeps_a_smooth_field_in_place(monkeypatch):
     def field(counts):
         z, y, x = torch.meshgrid(voxel_places((32, 41, 35), counts), indexing="ij")
         return torch.exp(1j * (4 * z - 5 * y + 3 * x))
 
-    assert relative_error(upsample(field((15, 16, 17)), (32, 41, 35)), field((32, 41, 35))) < 1e-3
+    monkeypatch.setattr("wcrr.hardware.CACHE_BYTES", 60_000)
+    found = torch.zeros(1, 32, 41, 35, dtype=torch.complex64)
+    for planes, values in upsample(field((15, 16, 17))[None], (32, 41, 35)):
+        found[:, planes] = values
+    assert relative_error(found[0], field((32, 41, 35))) < 1e-3
 
 
 def test_the_maps_hold_where_the_object_fills_the_field_of_view():

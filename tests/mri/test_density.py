@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from numerics import relative_error
-from wcrr.mri.density import pipe_weights
+from wcrr.mri.density import joint_pipe_weights, pipe_weights
 from wcrr.mri.nufft import plan_nufft
 from wcrr.simulation.fields import coordinates
 from wcrr.simulation.trajectories import caipirinha, radial, stack_of_spirals
@@ -33,6 +33,14 @@ def test_the_weights_follow_pipes_iteration_with_a_dense_matrix():
     for _ in range(10):
         expected /= interpolation @ (interpolation.T @ expected)
     assert relative_error(pipe_weights(steps / torch.tensor(shape), shape), expected) < 1e-4
+
+
+def test_the_points_of_a_block_count_as_samples():
+    shape, known, curved = (8, 9, 6), torch.rand(5, 4, 6) < 0.6, torch.rand(200, 3) - 0.5
+    points = (known.nonzero() - torch.tensor(known.shape) // 2) / torch.tensor(shape)
+    of_samples, of_points = joint_pipe_weights(curved, known, shape)
+    expected = pipe_weights(torch.cat([curved, points]), shape)
+    assert relative_error(torch.cat([of_samples, of_points[known]]), expected) < 1e-4
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -3,12 +3,16 @@ from dataclasses import replace
 import pytest
 import torch
 
+from blocks import known_points
 from numerics import random_complex, relative_error
 from simulated import ODD_SHAPE, simulated
-from wcrr.mri.grappa import Kernel, fill
+from wcrr.mri.block import Block
+from wcrr.mri.encoding import Encoding
+from wcrr.mri.filling import fill
+from wcrr.mri.gram import window_gram
+from wcrr.mri.grappa import Kernel
 from wcrr.mri.grappa_dcp import complete_lattice
 from wcrr.mri.lattice import Lattice
-from wcrr.mri.lines import Lines
 from wcrr.mri.nufft import plan_nufft
 from wcrr.simulation.trajectories import acs_block, caipirinha
 
@@ -19,29 +23,45 @@ def complete(simulation, calibration=None):
 
 
 def error(completion, simulation):
-    nufft = plan_nufft(completion.kspace.trajectory, simulation.protocol.shape)
-    return relative_error(completion.kspace.samples, nufft.forward(simulation.maps * simulation.image))
+    points = known_points(completion.block, simulation.protocol.shape)
+    nufft = plan_nufft(points.trajectory, simulation.protocol.shape)
+    return relative_error(points.samples, nufft.forward(simulation.maps * simulation.image))
 
 
 def test_filling_in_hybrid_space_is_the_sum_over_the_kernel():
     lattice, sources = Lattice(2, 2, 1), torch.tensor([[0, 0], [0, 2], [2, 1], [2, -1]])
     kernel = Kernel(lattice, sources, random_complex(3, 4 * 2, 3 * 2))
-    lines = Lines((9, 9, 7), 2, sources, random_complex(4, 7, 2), torch.ones(4, 7, dtype=torch.bool))
-    padded = torch.nn.functional.pad(lines.values.transpose(0, 1).flatten(1), (0, 0, 1, 1))
+    lines = random_complex(2, 4, 7)
+    block = Block.empty(lines, (9, 9, 7))
+    block.values[:, *(sources + 4).T], block.known[*(sources + 4).T] = lines, True
+    padded = torch.nn.functional.pad(lines.permute(2, 1, 0).flatten(1), (0, 0, 1, 1))
     expected = sum(padded[tap : tap + 7] @ kernel.weights[tap] for tap in range(3)).view(7, 3, 2)
-    (filled,) = fill(lines, kernel)
-    for target, offset in enumerate(lattice.cell()[1:]):
-        (found,) = filled.values[(filled.positions == offset).all(1)]
-        assert relative_error(found, expected[:, target]) < 1e-5
+    fill(block, 2, kernel)
+    assert relative_error(block.values[:, *(lattice.cell()[1:] + 4).T].permute(2, 1, 0), expected) < 1e-5
+    assert torch.equal(block.values[:, *(sources + 4).T], lines)
+
+
+def test_the_gram_matrix_is_that_of_all_windows():
+    planes = random_complex(9, 5, 4)
+    rows = planes.unfold(0, 3, 1).transpose(2, 3).reshape(-1, 3 * 4)
+    assert relative_error(window_gram(planes, 3), rows.mH @ rows) < 1e-5
+
+
+@pytest.mark.parametrize(("sides", "shape"), [((5, 7, 9), (8, 11, 9)), ((6, 3, 4), (6, 10, 7)), ((1, 5, 8), (1, 9, 8))])
+def test_the_adjoint_of_a_block_is_that_of_its_points(sides, shape):
+    known, weights, maps = torch.rand(sides) < 0.7, torch.rand(sides), random_complex(3, *shape)
+    block = Block(random_complex(3, *sides) * known, known)
+    points = known_points(block, shape)
+    expected = Encoding(plan_nufft(points.trajectory, shape), maps).adjoint(points.samples * weights[known])
+    assert relative_error(block.adjoint(weights, maps), expected) < 1e-5
 
 
 @pytest.mark.parametrize(("shape", "acceleration"), [(ODD_SHAPE, 4), (ODD_SHAPE, 2), ((1, 63, 60), 3)])
-def test_every_missing_line_is_predicted_once(shape, acceleration):
+def test_every_missing_line_is_predicted(shape, acceleration):
     simulation = simulated("caipi", shape, coils=16, noise=0, acceleration=acceleration)
     completion = complete(simulation)
-    points = completion.kspace.trajectory
     assert completion.lattice.acceleration == acceleration
-    assert len(points.unique(dim=0)) == len(points) > 0.95 * simulation.image.numel()
+    assert completion.block.known.sum() > 0.95 * simulation.image.numel()
     assert error(completion, simulation) < 0.05
 
 
@@ -70,5 +90,5 @@ def test_a_dead_coil_does_no_harm():
 def test_the_gain_of_the_acs_does_not_matter():
     simulation = simulated("golf-external-acs", noise=0.1)
     faint = replace(simulation.calibration, samples=1e-25 * simulation.calibration.samples)
-    expected = complete(simulation, simulation.calibration).kspace.samples
-    assert relative_error(complete(simulation, faint).kspace.samples, expected) < 1e-3
+    expected = complete(simulation, simulation.calibration).block.values
+    assert relative_error(complete(simulation, faint).block.values, expected) < 1e-3

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from blocks import known_points
 from numerics import direct_sum, relative_error
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.lines import grid_runs
@@ -25,7 +26,7 @@ def scan(*readouts):
 
 
 def on_grid(kspace):
-    return grid_runs(kspace, SHAPE, find_runs(kspace, SHAPE)).kspace()
+    return known_points(grid_runs(kspace, SHAPE, find_runs(kspace, SHAPE)), SHAPE)
 
 
 def error(gridded):

@@ -39,8 +39,8 @@ class Grappa(ScanGadget):
                 scan.kspace, scan.calibration, scan.shape, self.kernel_points, self.kernel_lines, self.regularization
             )
             facts = _report(completion, scan.shape)
-            image = compensated_adjoint(completion.kspace, scan.maps)
-        # This generator lives on while the later gadgets work, and the filled k-space is large.
+            image = compensated_adjoint(completion.kspace, scan.maps, completion.block)
+        # This generator lives on while the later gadgets work, and the curved samples are a copy.
         del completion
         yield scan.volume(image, facts, preview=not self.final)
         yield replace(scan, start=image)
@@ -74,6 +74,6 @@ def _why_aliased(completion: Completion, shape: Shape) -> str | None:
         return (
             f"GRAPPA needs {lattice.acceleration} coils to unfold one line in {lattice.acceleration}, and has {coils}"
         )
-    if (coverage := central_coverage(completion.kspace, shape)) < 0.6:
+    if (coverage := central_coverage(completion, shape)) < 0.6:
         return f"the samples cover only {coverage:.0%} of the centre of k-space, in no pattern that GRAPPA can fill"
     return None

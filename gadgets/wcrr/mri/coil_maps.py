@@ -56,7 +56,10 @@ def estimate_maps(
             )
             side = min(size, math.ceil(side * GROWTH))
     maps, eigenvalue = calibrate(side, kernel or _automatic_kernel(acs.coils, shape), threshold, places)
-    return _full_size(maps, shape).mul_(upsample(eigenvalue, shape) >= crop) if crop else _full_size(maps, shape)
+    maps = _full_size(maps, shape)
+    for planes, fine in upsample(eigenvalue[None].to(maps.dtype), shape) if crop else ():
+        maps[:, planes] *= fine.real >= crop
+    return maps
 
 
 def _fully_sampled(uncertainty: Tensor, size: int, shape: Shape) -> int:
@@ -79,10 +82,11 @@ def _cube(side: int, shape: tuple[int, ...]) -> Shape:
 
 
 def _full_size(coarse: Tensor, shape: Shape) -> Tensor:
-    coarse = coarse / coarse.abs().max()
-    maps, power = coarse.new_empty(len(coarse), *shape), torch.zeros(shape, device=coarse.device)
-    for fine, field in zip(maps, coarse, strict=True):
-        fine.copy_(upsample(field, shape))
-        power.addcmul_(fine.real, fine.real).addcmul_(fine.imag, fine.imag)
-    torch.view_as_real(maps).mul_(power.clamp_min_(1e-30).rsqrt_()[..., None])
+    maps = coarse.new_empty(len(coarse), *shape)
+    for planes, fine in upsample((coarse / coarse.abs().max()).contiguous(), shape):
+        parts = torch.view_as_real(fine)
+        power = parts.square().sum(0)
+        # Adding the swapped pair leaves the total in both, so that the last product needs no inner broadcast.
+        scale = (power + power.flip(-1)).clamp_min_(1e-30).rsqrt_()
+        torch.mul(parts, scale, out=torch.view_as_real(maps[:, planes]))
     return maps

@@ -3,13 +3,11 @@
 Written by hand: mri-nufft's version pays for a NUFFT's wide kernel and doubled grid in every iteration.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from wcrr.mri.kspace import Shape
-from wcrr.mri.nufft import ON_GRID, on_grid
+from wcrr.mri.nufft import ON_GRID
 
 
 class _Stencil:
@@ -45,20 +43,22 @@ def pipe_weights(trajectory: Tensor, shape: Shape, iterations: int = 10) -> Tens
     trajectory: (sample, 3) in cycles per voxel. Returns (sample,), so that adjoint(weights * forward(x)) is about x.
     A sample with no neighbour within two steps stands for 1 cell if it is on the grid, and for at most 8 if not.
     """
-    steps = trajectory * trajectory.new_tensor(shape)
-    exact = on_grid(trajectory, shape).all(1)
-    # Samples on the grid touch one cell instead of eight, and after GRAPPA they are the majority.
-    groups = [exact, ~exact]
-    stencils = [_Stencil(steps[group], shape) for group in groups]
-    parts = [steps.new_ones(int(group.sum())) for group in groups]
-    grid = steps.new_empty(math.prod(shape))
+    return joint_pipe_weights(trajectory, trajectory.new_zeros((1, 1, 1), dtype=torch.bool), shape, iterations)[0]
+
+
+def joint_pipe_weights(trajectory: Tensor, known: Tensor, shape: Shape, iterations: int = 10) -> tuple[Tensor, Tensor]:
+    """The same for samples together with the points that are `known` in a central block of the grid, (z, y, x) bool.
+
+    Returns the weights of the samples, and those of the block's points.
+    """
+    corner = trajectory.new_tensor([size // 2 for size in known.shape])
+    stencil = _Stencil(trajectory * trajectory.new_tensor(shape) + corner, shape)
+    of_samples, of_points, grid = trajectory.new_ones(len(trajectory)), known.float(), trajectory.new_empty(shape)
+    block = grid[tuple(map(slice, known.shape))]
     for _ in range(iterations):
         grid.zero_()
-        for stencil, part in zip(stencils, parts, strict=True):
-            stencil.spread(part, grid)
-        for stencil, part in zip(stencils, parts, strict=True):
-            part /= stencil.gather(grid)
-    weights = steps.new_empty(len(steps))
-    for group, part in zip(groups, parts, strict=True):
-        weights[group] = part
-    return weights
+        block.copy_(of_points)
+        stencil.spread(of_samples, grid.view(-1))
+        of_samples /= stencil.gather(grid.view(-1))
+        of_points /= block.clamp_min_(1e-30)
+    return of_samples, of_points

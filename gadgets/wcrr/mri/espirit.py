@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from wcrr.mri.gram import window_gram
 from wcrr.mri.kspace import Shape
 
 Places = Sequence[Tensor]
@@ -45,15 +46,14 @@ def low_resolution(acs: Tensor, places: Places) -> Tensor:
 
 
 def _signal_space(acs: Tensor, kernel: Shape, threshold: float, noise_std: float) -> Tensor:
-    """(coil * tap, vector): the singular vectors above `threshold` of the strongest, and above the noise."""
-    windows, taps = acs, math.prod(kernel)
-    for axis, size in enumerate(kernel, 1):
-        windows = windows.unfold(axis, size, 1)
-    rows = windows.movedim(0, 3).reshape(-1, len(acs) * taps)
-    power, vectors = torch.linalg.eigh(rows.T @ rows.conj())
-    noise = noise_std * (math.sqrt(rows.shape[0]) + math.sqrt(rows.shape[1]))
+    """(tap * coil, vector): the singular vectors above `threshold` of the strongest, and above the noise."""
+    planes = acs.conj_physical().unfold(2, kernel[1], 1).unfold(3, kernel[2], 1).permute(1, 2, 3, 4, 5, 0)
+    power, vectors = torch.linalg.eigh(window_gram(planes.flatten(3).flatten(1, 2), kernel[0]))
+    windows = math.prod(side - size + 1 for side, size in zip(acs.shape[1:], kernel, strict=True))
+    noise = noise_std * (math.sqrt(windows) + math.sqrt(len(power)))
     count = int((power > max(threshold**2 * float(power[-1]), noise**2)).sum())
     # With no null space left, every direction would pass for a coil map.
+    taps = math.prod(kernel)
     most = taps + round(SIGNAL_SHARE * (len(power) - taps))
     return vectors[:, -max(1, min(count, most)) :]
 
@@ -62,7 +62,7 @@ def _voxel_operators(space: Tensor, kernel: Shape, places: Places) -> Tensor:
     """(*grid, coil, coil): the projection onto `space`, averaged over its shifts, in the image domain."""
     taps = math.prod(kernel)
     coils = len(space) // taps
-    projection = (space @ space.mH).view(coils, taps, coils, taps).permute(1, 3, 0, 2).reshape(taps * taps, -1)
+    projection = (space @ space.mH).view(taps, coils, taps, coils).transpose(1, 2).reshape(taps * taps, -1)
     lags = [2 * size - 1 for size in kernel]
     tap = torch.cartesian_prod(*(torch.arange(size, device=space.device) for size in kernel))
     index = (tap[:, 0] * lags[1] + tap[:, 1]) * lags[2] + tap[:, 2]

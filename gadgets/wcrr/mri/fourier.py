@@ -1,8 +1,10 @@
-"""Centred, orthonormal FFTs over the last three axes. The origin is at index N // 2 in both domains."""
+"""FFTs. Those over the last three axes are orthonormal, and have the origin at index N // 2 in both domains."""
 
+import ducc0
 import torch
 from torch import Tensor
 
+from wcrr.hardware import cpu_threads
 from wcrr.mri.kspace import Shape
 
 AXES = (-3, -2, -1)
@@ -14,6 +16,17 @@ def to_kspace(image: Tensor) -> Tensor:
 
 def to_image(spectrum: Tensor) -> Tensor:
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(spectrum, AXES), dim=AXES, norm="ortho"), AXES)
+
+
+def fft_in_place(array: Tensor, axis: int, inverse: bool = False) -> Tensor:
+    """The plain, unscaled sum along one axis of a complex array or view. On a CPU, ducc0 is twice as fast as torch."""
+    if array.is_cuda:
+        return array.copy_(
+            torch.fft.ifft(array, dim=axis, norm="forward") if inverse else torch.fft.fft(array, dim=axis)
+        )
+    view = array.numpy()
+    ducc0.fft.c2c(view, axes=(axis,), forward=not inverse, out=view, nthreads=cpu_threads())
+    return array
 
 
 def frequency_radius(shape: Shape) -> Tensor:

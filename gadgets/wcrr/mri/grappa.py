@@ -1,25 +1,22 @@
-"""3D GRAPPA on a lattice of lines. Griswold et al., MRM 47:1202 (2002).
+"""The kernel of 3D GRAPPA on a lattice of lines. Griswold et al., MRM 47:1202 (2002).
 
-Written by hand: the libraries hold the whole grid for every coil, and take a zero for a missing sample.
+Written by hand: the libraries take a zero for a missing sample, and apply every tap of the kernel in k-space.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from wcrr.mri.kspace import KSpace, Shape
+from wcrr.mri.block import Block
+from wcrr.mri.gram import window_gram
+from wcrr.mri.kspace import Shape
 from wcrr.mri.lattice import Lattice
-from wcrr.mri.lines import Lines
 from wcrr.mri.runs import across
 
-ACS_WINDOW = (32, 32, 128)
-"""Calibration looks at this much of the centre: across the lines, and along them."""
 FEWEST_EQUATIONS, MOST_EQUATIONS = 2, 8
 """Per unknown. With fewer the kernel shrinks, and more cost time for no gain."""
-CELLS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -34,61 +31,21 @@ class Kernel:
 
 
 def calibrate(
-    acs: KSpace, shape: Shape, axis: int, lattice: Lattice, taps: int, width: int, regularization: float
+    acs: Block, shape: Shape, axis: int, lattice: Lattice, taps: int, width: int, regularization: float
 ) -> Kernel | None:
     """Fit a kernel of `taps` points along `axis` by `width` lines each way, or the largest that the ACS supports.
 
-    The samples of `acs` lie on the grid. `regularization` is Tikhonov's, relative to the largest eigenvalue
-    (as the Frobenius norm bounds it). None if the ACS is too small for any kernel.
+    `regularization` is Tikhonov's, relative to the largest eigenvalue (as the Frobenius norm bounds it).
+    None if the ACS is too small for any kernel.
     """
-    values, known = _central_window(acs, shape, axis)
+    values, known = acs.lines(axis)
     for length, sources in _kernel_sizes(lattice, [shape[other] for other in across(axis)], taps, width):
-        along = torch.arange(length) - length // 2
-        inputs = torch.cat([sources.repeat(length, 1), along.repeat_interleave(len(sources))[:, None]], 1)
-        outputs = torch.nn.functional.pad(lattice.cell()[1:], (0, 1))
-        unknowns = len(inputs) * acs.coils
-        patches = _complete_patches(values, known, torch.cat([inputs, outputs]), MOST_EQUATIONS * unknowns)
-        if len(patches) >= FEWEST_EQUATIONS * unknowns:
-            weights = _ridge_regression(patches, unknowns, regularization)
-            return Kernel(lattice, sources.to(weights.device), weights.unflatten(0, (length, -1)))
+        inputs = len(sources) * len(values)
+        lines = torch.cat([sources, lattice.cell()[1:]]).to(values.device)
+        stretches = _complete_stretches(values, known, lines, length, MOST_EQUATIONS * length * inputs)
+        if (len(stretches) - length + 1) * stretches.shape[1] >= FEWEST_EQUATIONS * length * inputs:
+            return Kernel(lattice, lines[: len(sources)], _ridge_regression(stretches, length, inputs, regularization))
     return None
-
-
-def fill(lines: Lines, kernel: Kernel) -> Iterator[Lines]:
-    """The missing points that have at least half of their sources, a few lines at a time."""
-    size, coils = lines.values.shape[1:]
-    cell = kernel.lattice.cell().to(kernel.sources.device)
-    sampled = lines.positions[kernel.lattice.place_in_cell(lines.positions) == 0]
-    corners = (sampled[:, None] - kernel.sources).flatten(0, 1).unique(dim=0)
-    known = torch.nn.functional.pad(lines.known, (0, 0, 0, 1))
-    half = torch.tensor([lines.shape[other] for other in across(lines.axis)], device=cell.device) / 2
-
-    # After an FFT along the lines, the taps collapse into one matrix per position.
-    taps = len(kernel.weights)
-    length = 16 * math.ceil((size + taps // 2) / 16)
-    hybrid = lines.values.new_zeros(length, len(known), coils)
-    hybrid[:, :-1] = torch.fft.fft(lines.values, length, dim=1).transpose(0, 1)
-    turns = torch.outer(torch.arange(length) / length, torch.arange(taps) - taps // 2)
-    matrices = torch.tensordot(torch.exp(2j * math.pi * turns).to(hybrid.device), kernel.weights, 1)
-
-    table = _line_table(lines.positions, int(kernel.sources.abs().max()) * 2 + len(cell))
-    for some in corners.split(CELLS_AT_ONCE):
-        sources, targets = table[(some[:, None] + kernel.sources).unbind(2)], some[:, None] + cell[1:]
-        supported = 2 * known[sources].sum(1, keepdim=True) >= len(kernel.sources)
-        inside = ((targets >= -half) & (targets < half)).all(2, keepdim=True)
-        wanted = (supported & inside & ~known[table[targets.unbind(2)]]).flatten(0, 1)
-        if wanted.any():
-            predicted = hybrid.index_select(1, sources.flatten()).view(length, len(some), -1) @ matrices
-            values = torch.fft.ifft(predicted.view(length, -1, coils), dim=0)[:size].transpose(0, 1)
-            yield Lines(lines.shape, lines.axis, targets.flatten(0, 1), values * wanted[..., None], wanted)
-
-
-def _line_table(positions: Tensor, margin: int) -> Tensor:
-    """The index of the line at each position, negative ones too. Where there is none, one past the last."""
-    side = 2 * (int(positions.abs().max()) + margin) + 1
-    table = positions.new_full((side, side), len(positions))
-    table[positions.unbind(1)] = torch.arange(len(positions), device=positions.device)
-    return table
 
 
 def _kernel_sizes(lattice: Lattice, sizes: list[int], taps: int, width: int) -> Iterator[tuple[int, Tensor]]:
@@ -104,33 +61,30 @@ def _kernel_sizes(lattice: Lattice, sizes: list[int], taps: int, width: int) -> 
         yield min(taps, 3), nearest[: smaller**dimensions]
 
 
-def _central_window(acs: KSpace, shape: Shape, axis: int) -> tuple[Tensor, Tensor]:
-    """Values, (*ACS_WINDOW, coil), and whether they are known, with `axis` last."""
-    window = torch.tensor(ACS_WINDOW, device=acs.samples.device)
-    index = acs.grid_steps(shape)[:, [*across(axis), axis]].round().long() + window // 2
-    inside = ((index >= 0) & (index < window)).all(1)
-    where = index[inside].unbind(1)
-    sums = acs.samples.new_zeros(*ACS_WINDOW, acs.coils).index_put_(where, acs.samples.T[inside], accumulate=True)
-    counts = index.new_zeros(ACS_WINDOW).index_put_(where, index.new_ones(()), accumulate=True)
-    return sums / counts.clamp(min=1)[..., None], counts > 0
+def _complete_stretches(values: Tensor, known: Tensor, lines: Tensor, taps: int, most: int) -> Tensor:
+    """(point, place, line * coil): a central stretch of `lines`, (line, 2), at each place where all of it is known.
+
+    The stretch is the shortest that gives `most` equations, or else the one that gives the most.
+    """
+    lines = lines - lines.amin(0)
+    rows, columns = (max(0, size - extent) for size, extent in zip(known.shape, lines.amax(0).tolist(), strict=False))
+    complete = known.new_ones(rows, columns, known.shape[2])
+    for row, column in lines.tolist():
+        complete &= known[row : row + rows, column : column + columns]
+    outwards = (torch.arange(known.shape[2], device=known.device) - known.shape[2] // 2).abs().argsort(stable=True)
+    whole = complete[..., outwards].cumprod(2)
+    windows = torch.arange(known.shape[2], device=known.device) + 2 - taps
+    last = int((whole.sum((0, 1)) * windows).clamp(0, most).argmax())
+    first, places = int(outwards[: last + 1].min()), whole[..., last].nonzero()
+    row_of, column_of = (places[:, None] + lines).unbind(2)
+    return values[:, row_of, column_of, first : first + last + 1].permute(3, 1, 2, 0).flatten(2)
 
 
-def _complete_patches(values: Tensor, known: Tensor, offsets: Tensor, most: int) -> Tensor:
-    """(patch, offset * coil): where all of `offsets`, (offset, 3), are known, those nearest to the centre."""
-    offsets = offsets - offsets.amin(0)
-    z, y, x = (max(0, size - extent) for size, extent in zip(ACS_WINDOW, offsets.amax(0).tolist(), strict=True))
-    complete = known.new_ones(z, y, x)
-    for first, second, third in offsets.tolist():
-        complete &= known[first : first + z, second : second + y, third : third + x]
-    corners = complete.nonzero()
-    corners = corners[(corners[:, 2] - x // 2).abs().argsort(stable=True)[:most]]
-    return values[(corners[:, None] + offsets.to(corners.device)).unbind(2)].flatten(1)
-
-
-def _ridge_regression(patches: Tensor, unknowns: int, regularization: float) -> Tensor:
-    """The matrix that predicts the last columns of `patches` from the first `unknowns`."""
-    patches = patches / patches.abs().max().clamp(min=1e-30)
-    products = (patches[:, :unknowns].mH @ patches).to(torch.complex128)
-    gram, right = products[:, :unknowns], products[:, unknowns:]
-    gram.diagonal().add_(regularization * gram.norm() + 1e-30)
-    return torch.linalg.solve(gram, right).to(patches.dtype)
+def _ridge_regression(stretches: Tensor, taps: int, inputs: int, regularization: float) -> Tensor:
+    """(tap, input, output): predicts the last features at a window's centre from the first `inputs` all along it."""
+    features = stretches.shape[2]
+    products = window_gram(stretches / stretches.abs().max().clamp(min=1e-30), taps).view(taps, features, taps, -1)
+    products = products[:, :inputs].flatten(0, 1).to(torch.complex128)
+    gram, right = products[..., :inputs].flatten(1), products[:, taps // 2, inputs:]
+    gram.diagonal().add_(regularization * torch.view_as_real(gram).norm() + 1e-30)
+    return torch.linalg.solve(gram, right).to(stretches.dtype).unflatten(0, (taps, inputs))

@@ -1,20 +1,25 @@
 """GRAPPA + DCp: fill the lattice of a trajectory, if it has one, then take the density-compensated adjoint."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from wcrr.mri.density import pipe_weights
+from wcrr.mri.block import Block
+from wcrr.mri.density import joint_pipe_weights, pipe_weights
 from wcrr.mri.encoding import plan_encoding
-from wcrr.mri.grappa import calibrate, fill
+from wcrr.mri.filling import fill
+from wcrr.mri.fourier import crop_or_pad
+from wcrr.mri.grappa import calibrate
 from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.lattice import Lattice, infer_lattice
 from wcrr.mri.lines import grid_runs
 from wcrr.mri.runs import across, find_runs
 
+ACS_WINDOW = (32, 128)
+"""Calibration looks at this much of the centre: across the lines, and along them."""
 STRAIGHT_SHARE = 0.05
 """With less of the samples in runs, the runs are chance tangents, as spirals have."""
 
@@ -24,7 +29,9 @@ class Completion:
     """What GRAPPA made of a scan."""
 
     kspace: KSpace
-    """The measured and filled grid points with the curved samples, or the scan as it was if nothing was filled."""
+    """The curved samples, or the scan as it was if nothing was filled."""
+    block: Block | None = None
+    """The measured and the filled grid points."""
     lattice: Lattice | None = None
     kernel: tuple[int, int] | None = None
     """The taps and the source lines that were used. None with a lattice means that the ACS was too small."""
@@ -39,45 +46,48 @@ def complete_lattice(
     lattice = infer_lattice(runs.lines, (shape[first], shape[second]))
     if lattice is None or len(runs.members) < STRAIGHT_SHARE * len(kspace.readout):
         return Completion(kspace)
-    lines = grid_runs(kspace, shape, runs)
-    measured = lines.kspace()
-    for acs in _possible_acs(measured, calibration, shape):
+    block = grid_runs(kspace, shape, runs, margin=max(lattice.rows, lattice.columns))
+    for acs in _possible_acs(block, calibration, shape, runs.axis):
         if kernel := calibrate(acs, shape, runs.axis, lattice, taps, width, regularization):
+            fill(block, runs.axis, kernel)
             curved = torch.ones_like(kspace.readout, dtype=torch.bool).index_fill_(0, runs.members, False)
-            union = _join([kspace.select(curved), measured, *(part.kspace() for part in fill(lines, kernel))])
-            return Completion(union, lattice, (len(kernel.weights), len(kernel.sources)))
-    return Completion(kspace, lattice)
+            return Completion(kspace.select(curved), block, lattice, (len(kernel.weights), len(kernel.sources)))
+    return Completion(kspace, None, lattice)
 
 
-def compensated_adjoint(kspace: KSpace, maps: Tensor) -> Tensor:
-    """(z, y, x): the adjoint with Pipe's weights, combined with `maps`, (coil, z, y, x)."""
+def compensated_adjoint(kspace: KSpace, maps: Tensor, block: Block | None = None) -> Tensor:
+    """(z, y, x): the adjoint with Pipe's weights, combined with `maps`, (coil, z, y, x). It uses `block` up."""
     _, z, y, x = maps.shape
-    weights = pipe_weights(kspace.trajectory, (z, y, x))
+    if block is None:
+        return _weighted_adjoint(kspace, pipe_weights(kspace.trajectory, (z, y, x)), maps)
+    of_samples, of_points = joint_pipe_weights(kspace.trajectory, block.known, (z, y, x))
+    image = block.adjoint(of_points, maps)
+    # The NUFFT needs the room.
+    block.values.data = block.values.new_empty(0)
+    return image.add_(_weighted_adjoint(kspace, of_samples, maps)) if len(of_samples) else image
+
+
+def central_coverage(completion: Completion, shape: Shape) -> float:
+    """The share of the grid cells within 2 steps of k = 0 that hold a sample. Gaps there fold the whole object."""
+    cells = completion.kspace.grid_steps(shape).round_().mul_(completion.kspace.readout.new_tensor(shape) > 1)
+    covered = cells.new_zeros((5, 5, 5), dtype=torch.bool)
+    covered[(cells[cells.abs().amax(1) <= 2].long() + 2).unbind(1)] = True
+    if completion.block:
+        covered |= crop_or_pad(completion.block.known, (5, 5, 5))
+    return int(covered.sum()) / math.prod(min(size, 5) for size in shape)
+
+
+def _weighted_adjoint(kspace: KSpace, weights: Tensor, maps: Tensor) -> Tensor:
     return plan_encoding(kspace.trajectory, maps).adjoint(kspace.samples * weights)
 
 
-def central_coverage(kspace: KSpace, shape: Shape) -> float:
-    """The share of the grid cells within 2 steps of k = 0 that hold a sample. Gaps there fold the whole object."""
-    cells = kspace.grid_steps(shape).round()[:, [size > 1 for size in shape]]
-    central = cells[(cells.abs() <= 2).all(1)]
-    return len(central.unique(dim=0)) / math.prod(min(size, 5) for size in shape)
-
-
-def _possible_acs(measured: KSpace, calibration: KSpace | None, shape: Shape) -> Iterator[KSpace]:
+def _possible_acs(measured: Block, calibration: KSpace | None, shape: Shape, axis: int) -> Iterator[Block]:
     """The calibration scan alone comes first, as it may have another contrast. But it may only fill the gaps."""
+    z, y, x = (ACS_WINDOW[other == axis] for other in range(3))
+    centre = measured.resized((z, y, x))
     if calibration is not None and len((runs := find_runs(calibration, shape)).members):
-        separate = grid_runs(calibration, shape, runs).kspace()
+        separate = grid_runs(calibration, shape, runs).resized((z, y, x))
         yield separate
-        yield _join([measured, separate])
+        yield centre.joined(separate)
     else:
-        yield measured
-
-
-def _join(parts: Sequence[KSpace]) -> KSpace:
-    """The parts end to end. Each becomes one readout, as grid points have no order in time."""
-    lengths = torch.tensor([len(part.readout) for part in parts], device=parts[0].readout.device)
-    return KSpace(
-        torch.cat([part.samples for part in parts], 1),
-        torch.cat([part.trajectory for part in parts]),
-        torch.repeat_interleave(lengths),
-    )
+        yield centre

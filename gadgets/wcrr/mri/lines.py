@@ -1,54 +1,35 @@
-"""Lines of the Cartesian grid, and how straight runs are put on them."""
+"""Put straight runs on the lines of the Cartesian grid."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from wcrr.hardware import batch_size
+from wcrr.mri.block import Block
 from wcrr.mri.kspace import KSpace, Shape
-from wcrr.mri.runs import Runs, across
-
-BATCH = 1 << 20
-"""Entries of the interpolation matrices that are built at once: few enough to stay in the cache."""
+from wcrr.mri.runs import Runs
 
 
-@dataclass(frozen=True)
-class Lines:
-    """Whole lines along `axis` of the grid of `shape`, of which only some points need hold data."""
-
-    shape: Shape
-    axis: int
-    positions: Tensor
-    """(line, 2) int64, in grid steps along the two other axes."""
-    values: Tensor
-    """(line, point, coil) complex64, with k = 0 at point N // 2, and 0 where nothing is known."""
-    known: Tensor
-    """(line, point) bool. A value of 0 may well be known."""
-
-    def kspace(self) -> KSpace:
-        """The known points, with one readout per line."""
-        line, point = self.known.nonzero().T
-        steps = torch.empty(len(line), 3, device=line.device)
-        steps[:, across(self.axis)] = self.positions[line].float()
-        steps[:, self.axis] = point - self.shape[self.axis] // 2
-        return KSpace(self.values[line, point].T, steps / steps.new_tensor(self.shape), line)
-
-
-def grid_runs(kspace: KSpace, shape: Shape, runs: Runs) -> Lines:
+def grid_runs(kspace: KSpace, shape: Shape, runs: Runs, margin: int = 0) -> Block:
     """Sinc interpolation from the samples' true positions. It also drops what oversampling saw outside the FOV.
 
     Runs that share a line are joined, and averaged where they overlap. There must be at least one run.
+    The block reaches `margin` lines further than the runs, as far as `shape` allows.
     """
-    size = shape[runs.axis]
-    positions, line_of_run = runs.lines.unique(dim=0, return_inverse=True)
-    line = line_of_run[runs.run]
-    along = kspace.trajectory[runs.members, runs.axis] * size
-    points = torch.arange(size, device=along.device) - size // 2
-    spacing = _spacing(along, runs.run)
+    along = kspace.trajectory[:, runs.axis][runs.members] * shape[runs.axis]
+    reach = (runs.lines.abs().amax(0) + margin).tolist()
+    reach.insert(runs.axis, math.ceil(along.abs().max()))
+    block = Block.empty(kspace.samples, [min(2 * each + 1, size) for each, size in zip(reach, shape, strict=True)])
+    values, known = block.lines(runs.axis)
+    sizes = runs.lines.new_tensor(known.shape[:2])
+    positions, line_of_run = ((runs.lines + sizes // 2) % sizes).unique(dim=0, return_inverse=True)
+    line, spacing = line_of_run[runs.run], _spacing(along, runs.run)
+    points = torch.arange(known.shape[2], device=along.device) - known.shape[2] // 2
 
     # With the lines laid end to end on one axis, two sorted lists tell how many runs cover a place.
-    pitch = 4.0 * size
+    pitch = 4.0 * shape[runs.axis]
     place = line.double() * pitch + along
     blank = place.new_zeros(len(runs.lines))
     starts = blank.scatter_reduce(0, runs.run, place - 0.45 * spacing, "amin", include_self=False).sort().values
@@ -57,9 +38,14 @@ def grid_runs(kspace: KSpace, shape: Shape, runs: Runs) -> Lines:
     def cover(places: Tensor) -> Tensor:
         return torch.searchsorted(starts, places, right=True) - torch.searchsorted(ends, places)
 
-    known = cover(torch.arange(len(positions), device=line.device).double()[:, None] * pitch + points) > 0
-    samples = kspace.samples.T[runs.members] * (spacing / cover(place))[:, None]
-    return Lines(shape, runs.axis, positions, _sinc_sums(samples, along, line, points).mul_(known[..., None]), known)
+    covered = cover(torch.arange(len(positions), device=line.device).double()[:, None] * pitch + points) > 0
+    known[positions.unbind(1)] = covered
+    weights = spacing / cover(place)
+    for lines, members, present in _padded_batches(line, len(points)):
+        samples = kspace.samples.T[runs.members[members]]
+        sums = _sinc_sums(samples, weights[members] * present, along[members], points)
+        values[:, *positions[lines].unbind(1)] = sums.mul_(covered[lines, :, None]).permute(2, 0, 1)
+    return block
 
 
 def _spacing(along: Tensor, run: Tensor) -> Tensor:
@@ -69,18 +55,24 @@ def _spacing(along: Tensor, run: Tensor) -> Tensor:
     return (gaps[1:] + gaps[:-1]) / (linked[1:] + linked[:-1])
 
 
-def _sinc_sums(samples: Tensor, along: Tensor, line: Tensor, points: Tensor) -> Tensor:
-    """For each line, the sum of its `samples`, (sample, coil), times sinc(point - along): (line, point, coil)."""
+def _padded_batches(line: Tensor, points: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Some lines, (line,); the indices into `line` that belong to each, (line, slot); and which slots are in use."""
     counts, order = line.bincount(), line.argsort(stable=True)
     firsts = counts.cumsum(0) - counts
-    sums = samples.new_empty(len(counts), len(points), samples.shape[1])
     # Lines of like length go together, so that little is padded.
-    for batch in counts.argsort().split(max(1, BATCH // (len(points) * int(counts.max())))):
-        slot = torch.arange(int(counts[batch].max()), device=line.device)
-        index = order[(firsts[batch, None] + slot).clamp(max=len(order) - 1)]
-        padded = samples[index] * (slot < counts[batch, None])[..., None]
-        # torch.sinc is not vectorised, and takes five times as long.
-        angle = (points[:, None] - along[index][:, None]).abs_().mul_(math.pi).clamp_(min=1e-6)
-        total = angle.sin().div_(angle) @ torch.view_as_real(padded).flatten(2)
-        sums[batch] = torch.view_as_complex(total.unflatten(2, (-1, 2)))
-    return sums
+    for lines in counts.argsort().split(batch_size(8 * points * int(counts.max()), line.device)):
+        slot = torch.arange(int(counts[lines[-1]]), device=line.device)
+        yield lines, order[(firsts[lines, None] + slot).clamp(max=len(order) - 1)], slot < counts[lines, None]
+
+
+def _sinc_sums(samples: Tensor, weights: Tensor, along: Tensor, points: Tensor) -> Tensor:
+    """The sums of `samples`, (line, slot, coil), times `weights` and sinc(point - along): (line, point, coil).
+
+    At whole points, sinc(point - along) = (-1)^point sin(pi along) / pi (along - point): one sine per sample.
+    """
+    nearest = along.round()
+    along = torch.where((along - nearest).abs() < 1e-7, nearest + 1e-7 * (1 + 2 * nearest.abs()), along)
+    sines = torch.sin(math.pi * (along - nearest)) * (1 - 2 * (nearest % 2)) / math.pi
+    matrices = (sines * weights)[:, None] / (along[:, None] - points.float()[:, None])
+    sums = (matrices @ torch.view_as_real(samples).flatten(2)).mul_(1 - 2 * (points[:, None] % 2))
+    return torch.view_as_complex(sums.unflatten(2, (-1, 2)))

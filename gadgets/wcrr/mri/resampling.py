@@ -1,8 +1,11 @@
 """Smooth fields from a coarse grid to a fine one."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
+from wcrr.hardware import batch_size
 from wcrr.mri.kspace import Shape
 
 
@@ -11,11 +14,21 @@ def voxel_places(shape: Shape, counts: Shape) -> list[Tensor]:
     return [(torch.linspace(0, size - 1, count) - size // 2) / size for size, count in zip(shape, counts, strict=True)]
 
 
-def upsample(field: Tensor, shape: Shape) -> Tensor:
-    """From (z, y, x) at the `voxel_places` of `shape` to all of its voxels, by cubic interpolation."""
-    for size in reversed(shape):
-        field = torch.tensordot(_lagrange(field.shape[-1], size).to(field), field, ([1], [2]))
-    return field
+def upsample(fields: Tensor, shape: Shape) -> Iterator[tuple[slice, Tensor]]:
+    """From complex (field, z, y, x) at the `voxel_places` of `shape` to all of its voxels, by cubic interpolation.
+
+    Yields a few planes at a time: their range along z, and their values, (field, plane, y, x).
+    """
+    along_z, along_y, along_x = (
+        _lagrange(coarse, fine).to(fields.device) for coarse, fine in zip(fields.shape[1:], shape, strict=True)
+    )
+    # The last step is the largest. Along y it is a real product, which takes half the time of a complex one.
+    along_z, along_x = along_z.to(fields.dtype), along_x.T.to(fields.dtype)
+    count = batch_size(fields.element_size() * len(fields) * shape[1] * shape[2], fields.device)
+    for first in range(0, shape[0], count):
+        planes = slice(first, first + count)
+        rows = (along_z[planes] @ fields.flatten(2)).unflatten(2, fields.shape[2:]) @ along_x
+        yield planes, torch.view_as_complex((along_y @ torch.view_as_real(rows).flatten(3)).unflatten(3, (-1, 2)))
 
 
 def _lagrange(coarse: int, fine: int) -> Tensor:
