@@ -1,31 +1,110 @@
-"""How the CPU kernels are compiled."""
+"""How the CPU kernels are compiled, and kept on disk.
 
+Numba's own cache misses a change in a file that a kernel inlines, does not read a folder that it cannot write,
+and fails on a damaged file.
+"""
+
+import hashlib
+import inspect
+import logging
+import re
+import sys
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
 
-from llvmlite import ir
-from numba import njit
-from numba.core import cgutils
+from numba import config, njit
+from numba.core import caching
+
+from wcrr.cache_folder import cache_folder
+
+log = logging.getLogger(__name__)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """On first use, for this CPU, without the GIL. The result is kept on disk if any cache folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:
-        return njit(**options)(function)
+    """On first use, for this CPU, without the GIL."""
+    kernel = njit(nogil=True, fastmath=True, error_model="numpy")(function)
+    kernel._cache = _Cache(function)
+    return kernel
 
 
-def emit_broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
-    """For intrinsics: a vector with `scalar` in every lane."""
-    first = builder.insert_element(ir.VectorType(scalar.type, lanes)(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
+def kernel_folders(source: Path) -> list[Path]:
+    """Where the kernels of the file `source` are looked for. They are saved in the first that is writable."""
+    installation = hashlib.sha256(bytes(source.parent)).hexdigest()[:12]
+    chosen = [Path(config.CACHE_DIR, installation)] if config.CACHE_DIR else []
+    return [*chosen, source.parent / "__pycache__", cache_folder() / "kernels" / installation]
 
 
-def emit_prefetch(builder: Any, pointer: Any) -> None:
-    """For intrinsics: ask for the cache line at `pointer`, which may lie anywhere."""
-    byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(prefetch, [builder.bitcast(pointer, byte), flag(0), flag(3), flag(1)])
+def _fingerprint(module: str, source: Path) -> str:
+    """Of `source`, and of every file of its package that it imports, however indirectly."""
+    package, root = module.partition(".")[0], source.parents[module.count(".")]
+    imports = re.compile(rf"^(?:from|import) ({package}[\w.]*)(?: import (\w+))?", re.MULTILINE)
+    texts, waiting = dict[Path, str](), [source]
+    while waiting:
+        if (path := waiting.pop()) not in texts and path.is_file():
+            texts[path] = path.read_text("utf-8")
+            for origin, name in imports.findall(texts[path]):
+                waiting += [root / f"{dotted.replace('.', '/')}.py" for dotted in (origin, f"{origin}.{name}")]
+    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()[:16]
+
+
+class _Files:
+    """One kernel's files in each of its folders. Stands in for numba's `IndexDataCacheFile`."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._source = Path(inspect.getfile(function)).absolute()
+        self._name = f"{self._source.stem}.{function.__name__}-"
+        self._version = f"{_fingerprint(function.__module__, self._source)}."
+
+    def load(self, key: object) -> object:
+        for folder in kernel_folders(self._source):
+            with suppress(Exception):  # A damaged file can raise anything.
+                if (code := self._index(folder).load(key)) is not None:
+                    return code
+        return None
+
+    def save(self, key: object, code: object) -> None:
+        for folder in kernel_folders(self._source):
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                for path in folder.glob(f"{self._name}*.nb[ci]"):
+                    if not path.name.startswith(self._name + self._version):
+                        path.unlink(missing_ok=True)
+                index = self._index(folder)
+                try:
+                    index.save(key, code)
+                except Exception:
+                    index.flush()
+                    index.save(key, code)
+                return
+        log.debug("No folder is writable, so %s will be compiled again. Set NUMBA_CACHE_DIR.", self._name[:-1])
+
+    def _index(self, folder: Path) -> Any:
+        base = f"{self._name}{self._version}{sys.implementation.cache_tag}"
+        return caching.IndexDataCacheFile(str(folder), base, self._version)
+
+
+class _Anywhere:
+    """A locator that leaves the choice to `_Files`. Numba's own give up where a folder is read-only."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> Self:
+        return cls()
+
+    def get_cache_path(self) -> str:
+        return ""
+
+    get_source_stamp = get_disambiguator = ensure_cache_path = get_cache_path
+
+
+class _Results(caching.CompileResultCacheImpl):
+    _locator_classes = (_Anywhere,)
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _Results
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(function)
