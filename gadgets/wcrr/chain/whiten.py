@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from wcrr.chain.gadget import Gadget
+from wcrr.chain.noise_store import NoiseScan, store_noise, stored_noise
 from wcrr.mrd.header import Header
 from wcrr.mrd.readouts import Flag, Readout
 from wcrr.mrd.roles import AUXILIARY, is_empty, kept_samples
@@ -28,11 +29,16 @@ class NoiseLevel:
     """The complex standard deviation of one sample of the noise scan, within the receiver's pass band."""
     dwell: float
     """The noise scan's time per sample, in microseconds."""
+    stored: bool
+    """Whether it is that of an earlier measurement."""
 
 
 @dataclass(kw_only=True)
 class Whiten(Gadget):
     """Decorrelates the coils' noise, measured by the noise readouts, and keeps the gain of the data."""
+
+    stores: bool = True
+    """Whether the noise is kept for the scans that depend on this one."""
 
     def start(self, header: Header) -> None:
         self._header = header
@@ -60,37 +66,56 @@ class Whiten(Gadget):
     def finish(self) -> Iterator[object]:
         if self._late:
             log.warning("%d noise readouts came after the first data and were not used.", self._late)
-        if self._noise and not self._matrices:
-            log.warning("No data followed the noise scan. It is not stored for other sessions.")
+        if self._noise and self.stores and self._header.measurement_id:
+            # An adjustment scan also measures the body coil, which has fewer channels.
+            store_noise(self._header.measurement_id, self._own_noise(max(self._noise)))
+        elif self._noise and not self._matrices and not self._header.measurement_id:
+            log.warning("No data followed the noise scan, and its header has no measurementID to store it under.")
         yield from ()
 
     def _measure(self, coils: int) -> Iterator[NoiseLevel]:
         self._matrices[coils] = None
-        if coils not in self._noise:
-            self._explain_missing_noise(coils)
+        stored = coils not in self._noise
+        if (noise := self._other_noise(coils) if stored else self._own_noise(coils)) is None:
             return
-        dwell = float(self._noise[coils][0].head["sample_time_us"])
-        noise = np.concatenate([_at_dwell(readout, dwell) for readout in self._noise[coils]], axis=1)
-        whitening = whitening_matrix(torch.from_numpy(noise[:, np.isfinite(noise).all(0)]))
+        whitening = whitening_matrix(torch.from_numpy(noise.covariance), noise.samples)
         if whitening is None:
             log.warning("The noise scan is all zero, so the data are not whitened.")
             return
         matrix, std = whitening
-        log.info("Whitening %d coils from %d noise samples with a standard deviation of %.3g", *noise.shape, std)
+        log.info(
+            "Whitening %d coils from %d %s samples with a standard deviation of %.3g",
+            *(coils, noise.samples, "stored noise" if stored else "noise", std),
+        )
         self._matrices[coils] = matrix.numpy()
-        yield NoiseLevel(coils, std / math.sqrt(self._header.noise_bandwidth), dwell)
+        yield NoiseLevel(coils, std / math.sqrt(self._header.noise_bandwidth), noise.dwell, stored)
 
-    def _explain_missing_noise(self, coils: int) -> None:
+    def _own_noise(self, coils: int) -> NoiseScan:
+        dwell, names = float(self._noise[coils][0].head["sample_time_us"]), self._header.coil_names
+        noise = np.concatenate([_at_dwell(readout, dwell) for readout in self._noise[coils]], axis=1)
+        noise = noise[:, np.isfinite(noise).all(0)].astype(np.complex128)
+        samples = noise.shape[1]
+        return NoiseScan(noise @ noise.conj().T / max(1, samples), samples, dwell, names if len(names) == coils else ())
+
+    def _other_noise(self, coils: int) -> NoiseScan | None:
+        """The noise that the header depends on. Where there is none, a warning says why, if some was to be expected."""
+        dependency = self._header.noise_dependency
+        stored = stored_noise(dependency) if dependency else None
+        if noise := stored and stored.for_coils(self._header.coil_names, coils):
+            return noise
         if self._noise:
             log.warning(
                 "The noise scan has %d coils and the data %d, so they are not whitened.", max(self._noise), coils
             )
-        elif self._header.noise_dependency is not None:
+        elif stored:
+            log.warning("The stored noise measurement %r has other coils than the data, and is not used.", dependency)
+        elif dependency:
             log.warning(
-                "The header refers to the noise measurement %r, which is not in this stream. The data are not "
-                "whitened here, and their noise level is estimated.",
-                self._header.noise_dependency,
+                "The header refers to the noise measurement %r, which is neither in this stream nor stored. "
+                "Send that scan first. Without it, the noise is estimated from the data.",
+                dependency,
             )
+        return None
 
 
 def _at_dwell(noise: Readout, dwell: float) -> NDArray[np.complex64]:

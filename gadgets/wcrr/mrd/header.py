@@ -64,6 +64,9 @@ class Header:
     """As announced, or 1. Gadgets upstream may have changed the number in the readouts."""
     noise_bandwidth: float
     """The receiver's noise bandwidth relative to the sampling rate, or 1."""
+    coil_names: tuple[str, ...]
+    """In the order of the channels, if the header has them."""
+    measurement_id: str | None
     noise_dependency: str | None
     """The id of the separate measurement that holds this scan's noise."""
     parameters: dict[str, str]
@@ -92,19 +95,26 @@ def parse_header(xml: bytes) -> Header:
             "The node needs an ISMRMRD header with at least encoding/encodedSpace/matrixSize."
         )
     bandwidth = _value(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth", 1)
-    noise_ids = [
-        _text(dependency, "measurementID")
-        for dependency in root.iter("measurementDependency")
-        if _text(dependency, "dependencyType").lower() == "noise"
-    ]
+    measurement_id = _text(root, "measurementInformation/measurementID")
     return Header(
         xml=xml,
         encodings=encodings,
         coils=max(1, int(_value(root, "acquisitionSystemInformation/receiverChannels", 1))),
         noise_bandwidth=bandwidth if bandwidth > 0 else 1,
-        noise_dependency=noise_ids[0] if noise_ids else None,
+        coil_names=tuple(_text(label, "coilName") for label in root.iter("coilLabel")),
+        measurement_id=measurement_id or None,
+        noise_dependency=_noise_dependency(root, measurement_id),
         parameters={_text(entry, "name"): _text(entry, "value") for entry in root.iterfind(".//*[name][value]")},
     )
+
+
+def _noise_dependency(root: Element, measurement_id: str) -> str | None:
+    for dependency in root.iter("measurementDependency"):
+        if _text(dependency, "dependencyType").lower() == "noise" and (found := _text(dependency, "measurementID")):
+            # Siemens' ids end in a running number, and some converters name a dependency by that alone.
+            study, separator, _ = measurement_id.rpartition("_")
+            return study + separator + found if found.isdecimal() else found
+    return None
 
 
 def _encoding(element: Element) -> Encoding:

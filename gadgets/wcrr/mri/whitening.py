@@ -11,13 +11,13 @@ DEAD = 1e-6
 """A coil whose noise variance is this far below the usual one is not connected."""
 
 
-def whitening_matrix(noise: Tensor) -> tuple[Tensor, float] | None:
-    """The (coil, coil) matrix that whitens `noise`, (coil, sample), and the complex standard deviation it leaves.
+def whitening_matrix(covariance: Tensor, samples: int) -> tuple[Tensor, float] | None:
+    """The (coil, coil) matrix that whitens noise, and the complex standard deviation that it leaves.
 
+    covariance: (coil, coil) complex128, the mean over so many `samples`.
     The matrix is the identity for noise that is white already, and on dead coils. None if the noise is all zero.
     """
-    noise = noise.to(torch.complex128)
-    variance = noise.abs().square().mean(1)
+    variance = covariance.diag().real
     if not bool((variance > 0).any()):
         return None
     live = variance > DEAD * variance[variance > 0].median()
@@ -25,20 +25,18 @@ def whitening_matrix(noise: Tensor) -> tuple[Tensor, float] | None:
         log.warning("Coils %s (counted from 0) have no noise and seem dead.", (~live).nonzero().flatten().tolist())
     # The median, so that one broken coil does not change the brightness of the image.
     level = float(variance[live].quantile(0.5))
-    matrix = torch.eye(len(noise), dtype=noise.dtype, device=noise.device)
-    coils, samples = int(live.sum()), noise.shape[1]
+    matrix = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+    coils = int(live.sum())
     if samples < coils:
         log.warning("%d noise samples are too few to decorrelate %d coils. Only their level is used.", samples, coils)
     else:
-        matrix[live[:, None] & live] = _inverse_root(_covariance(noise[live]) / level).flatten()
+        matrix[live[:, None] & live] = _inverse_root(_shrunk(covariance[live][:, live], samples) / level).flatten()
     return matrix.to(torch.complex64), level**0.5
 
 
-def _covariance(noise: Tensor) -> Tensor:
-    """Shrunk towards its diagonal, so that it has an inverse even with few samples or two identical coils."""
-    coils, samples = noise.shape
-    covariance = noise @ noise.mH / samples
-    shrinkage = coils / (coils + samples)
+def _shrunk(covariance: Tensor, samples: int) -> Tensor:
+    """Towards its diagonal, so that it has an inverse even with few samples or two identical coils."""
+    shrinkage = len(covariance) / (len(covariance) + samples)
     return (1 - shrinkage) * covariance + shrinkage * covariance.diag().diag()
 
 
