@@ -2,12 +2,13 @@
 
 import os
 import resource
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from wcrr.errors import WcrrError
 
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _CORRUPT = "It is corrupt, or the sender does not speak Gadgetron's protocol."
 
 
@@ -48,8 +49,17 @@ def sample_limit() -> Limit:
 
 
 def machine_bytes() -> int:
-    """The least of the machine's memory, the container's, and what `ulimit` grants this process."""
-    container = [path.read_text().strip() for path in _CONTAINER_LIMITS if os.access(path, os.R_OK)]
+    """The least of the machine's memory, the container's or service's, and what `ulimit` grants this process."""
+    container = [path.read_text().strip() for path in _group_limits() if os.access(path, os.R_OK)]
     process = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min(int(limit) for limit in map(str, [physical, *container, *process]) if limit.isdecimal())
+
+
+def _group_limits() -> Iterator[Path]:
+    """The files that may limit this process's control group or one above it, in version 2 and in version 1."""
+    for line in _OWN_GROUPS.read_text().splitlines() if os.access(_OWN_GROUPS, os.R_OK) else []:
+        _, controller, name = line.split(":", 2)
+        if file := {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller):
+            group = Path(name.lstrip("/"))
+            yield from (_ALL_GROUPS / controller / folder / file for folder in [group, *group.parents])

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from probes import HEADER, eventually, open_gate, readouts
+from probes import HEADER, document, eventually, gadget, open_gate, readouts
 from sockets import GATED, OPENING, SCAN, WHOLE, assert_echo, bucket, connected, encoded, exchange, next_message
 from wcrr import WcrrError
 from wcrr.cli.main import main
 from wcrr.mrd.files import open_raw
 from wcrr.mrd.image_files import read_images
-from wcrr.mrd.messages import Close, ConfigName, HeaderText, Query, Text
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText, Query, Text
 from wcrr.node import recording
 from wcrr.node.server import running_server
 from wcrr.node.spool import Spool
@@ -35,8 +35,8 @@ def named_file(failure):
     return Path(re.search(r" in (\S+\.mrd)", failure.text)[1])
 
 
-def recon(path, folder):
-    assert main(["recon", str(path), "-o", str(folder / "out.h5"), "-c", "echo"]) == 0
+def recon(path, folder, config="--config=echo"):
+    assert main(["recon", str(path), "-o", str(folder / "out.h5"), config]) == 0
     return read_images(folder / "out.h5")
 
 
@@ -59,6 +59,21 @@ def test_the_error_names_a_private_file_that_reconstructs(port, name, tmp_path):
     eventually(lambda: path.read_bytes() == sent)
     assert [stat.S_IMODE(it.stat().st_mode) for it in (path, path.parent)] == [0o600, 0o700]
     assert_echo(recon(path, tmp_path), LARGE)
+
+
+def test_a_failure_without_data_leaves_no_file(port, new_files):
+    assert ".mrd" not in exchange(port, OPENING, Close())[0].text
+    exchange(port, ConfigName("misspelt"), HeaderText(HEADER), Close())
+    eventually(lambda: not new_files())
+
+
+def test_recon_can_take_the_configuration_that_was_sent_but_trusts_it_no_more(site, tmp_path, capsys):
+    path = tmp_path / "scan.v1.mrd"
+    path.write_bytes(encoded(OPENING, Text('{"parameters": {"echo.gain": 2}}'), *SCAN, Close()))
+    assert_echo(recon(path, tmp_path, "--as-sent"), gain=2)
+    path.write_bytes(encoded(ConfigText(document(gadget("Undecorated")).encode()), HeaderText(HEADER), *SCAN))
+    assert main(["recon", str(path), "-o", str(tmp_path / "out.h5"), "--as-sent"]) == 1
+    assert "cannot import a module" in capsys.readouterr().err
 
 
 def test_what_a_dead_client_had_sent_reconstructs(port, new_files, tmp_path, caplog):

@@ -1,5 +1,6 @@
 """One scan's trouble is no other's."""
 
+import os
 import signal
 from contextlib import ExitStack
 from ipaddress import ip_network
@@ -12,6 +13,7 @@ from wcrr.limits import CONNECTIONS
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText, Query, Response
 from wcrr.node import session
 from wcrr.node.server import running_server
+from wcrr.node.worker import Worker
 
 
 @pytest.mark.parametrize(("number", "reason"), [(signal.SIGKILL, "lack of memory"), (signal.SIGUSR1, "the signal")])
@@ -22,6 +24,20 @@ def test_a_worker_that_dies_gives_its_images_and_a_reason(port, number, reason):
     assert reason in failure.text
     assert ".v1.mrd" in failure.text
     assert_echo(exchange(port, WHOLE))
+
+
+def test_a_worker_that_dies_before_it_takes_a_scan_does_not_cost_it(port, monkeypatch):
+    open_gate()
+    victims = [int(exchange(port, GATED)[0].attributes["pid"][0])]
+
+    def reconstruct(*arguments, real=Worker.reconstruct):
+        if victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+        return real(*arguments)
+
+    monkeypatch.setattr(Worker, "reconstruct", reconstruct)
+    assert_echo(exchange(port, WHOLE))
+    assert not victims
 
 
 def test_scans_reuse_a_worker_unless_a_gadget_has_failed_in_it(port):

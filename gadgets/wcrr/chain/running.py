@@ -1,5 +1,6 @@
 """Running items through a chain of gadgets."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -14,6 +15,8 @@ from wcrr.mrd.readouts import Flag, Readout
 _ADJUSTMENT = Flag.NOISE | Flag.SURFACE_COIL_CORRECTION
 _READOUT_OVERHEAD = 1000
 """The bytes of a readout's header and Python objects."""
+_NO_MEMORY = re.compile("out of memory|can't allocate memory|bad_alloc")
+"""torch has no one type for it."""
 
 
 class GadgetFailed(WcrrError):
@@ -85,4 +88,7 @@ def _blaming(gadget: Gadget) -> Iterator[None]:
     except WcrrError:
         raise
     except Exception as error:
-        raise GadgetFailed(f"The gadget {type(gadget).__name__} failed with {type(error).__name__}: {error}") from error
+        reason = f"The gadget {type(gadget).__name__} failed with {type(error).__name__}: {error}"
+        if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+            reason = f"The memory ran out. Free some, lower compress.coils, or use a larger machine. {reason}"
+        raise GadgetFailed(reason) from error

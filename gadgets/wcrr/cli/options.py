@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 
-def add_config_option(parser: argparse.ArgumentParser) -> None:
+def add_config_option(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("-c", "--config", default="wcrr.xml", help="a configuration's path or name (default: wcrr.xml)")
 
 

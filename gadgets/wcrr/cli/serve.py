@@ -67,6 +67,13 @@ def _warn_of_risks(options: "Options") -> None:
     if not (options.allowed or options.host in ("localhost", "::1") or options.host.startswith("127.")):
         log.warning("Anyone who can reach this machine can use the node. Name your peers with --allow.")
     try:
+        if options.spool.folder.is_dir() and (scans := options.spool.undelivered()):
+            log.warning(
+                "Scans in the spool whose images were not delivered: %d. Reconstruct them with wcrr recon, "
+                "then delete them. The newest is %s",
+                len(scans),
+                scans[-1],
+            )
         options.spool.make_room(1)
     except OSError as error:
         log.warning("No scan can be saved in %s: %s. Choose another --spool.", options.spool.folder, error)

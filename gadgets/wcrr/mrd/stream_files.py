@@ -4,6 +4,7 @@ import io
 import logging
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -42,6 +43,8 @@ class StreamFile:
             )
         self._path = path
         self._warned = False
+        self.config: ConfigName | ConfigText | None = None
+        """What the sender asked for."""
         with path.open("rb") as file:
             self.header_xml = self._header(file)
             self._data_start = file.tell()
@@ -68,6 +71,11 @@ class StreamFile:
     def readouts(self) -> Iterator[Readout]:
         return (item for item in self if isinstance(item, Readout))
 
+    def after_header(self) -> Message | None:
+        with suppress(WcrrError):
+            return next(self._data_messages(), None)
+        return None
+
     @cached_property
     def _count(self) -> int:
         return sum(1 for _ in self)
@@ -75,8 +83,8 @@ class StreamFile:
     def _header(self, file: io.BufferedReader) -> bytes:
         try:
             while not isinstance(message := read_message(Wire(file)), HeaderText):
-                if isinstance(message, ConfigName):
-                    log.info("The scan was sent for the configuration %r.", message.name)
+                if isinstance(message, ConfigName | ConfigText):
+                    self.config = message
                 elif isinstance(message, Close | Readout | Bucket):
                     raise WcrrError(f"A {type(message).__name__} message comes first.")
         except WcrrError as error:

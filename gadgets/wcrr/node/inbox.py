@@ -8,7 +8,7 @@ from contextvars import copy_context
 
 from wcrr.errors import WcrrError
 from wcrr.mrd.decoding import read_message
-from wcrr.mrd.messages import Close, Message
+from wcrr.mrd.messages import Close, Data, Message
 from wcrr.mrd.wire import Wire
 from wcrr.node.link import TICK, ConnectionLost, Link
 from wcrr.node.recording import Recording
@@ -37,10 +37,16 @@ class Inbox:
         self._changed = threading.Condition()
         self._last_heard = time.monotonic()
         self._give_up: GiveUp = never
-        self._over = self._has_closed = False
+        self._over = self._has_closed = self._has_data = False
         self._problem: WcrrError | None = None
         self._recorder = threading.Thread(target=copy_context().run, args=[self._record], daemon=True)
         self._recorder.start()
+
+    @property
+    def may_hold_data(self) -> bool:
+        """False once the stream has been read to its end, and none came. Bytes that cannot be read may be data."""
+        ended = self._has_closed or (self._over and self.position == len(self._recording))
+        return self._has_data or not ended
 
     def receive(self, give_up: GiveUp = never) -> Message:
         """What went wrong with the stream is raised after all that arrived before it, and again on each call."""
@@ -51,6 +57,7 @@ class Inbox:
             self.position = start
             raise
         self._has_closed |= isinstance(message, Close)
+        self._has_data |= isinstance(message, Data)
         return message
 
     def peek(self, give_up: GiveUp = never) -> Message | None:

@@ -7,6 +7,7 @@ from wcrr.mrd.messages import Dependency, Query, Response
 
 _PROTOCOL_VERSION = "4.7.2"
 """The Gadgetron whose protocol the node speaks."""
+_BUILD = f"gadgetron-wcrr {__version__}"
 
 NO_STORED_NOISE = Dependency({"status": ["failed"]})
 """The node keeps nothing between sessions, so it answers as a Gadgetron does that lacks the noise scan."""
@@ -18,26 +19,31 @@ def asks_for_noise(entries: list[Entry]) -> bool:
 
 
 def answer(query: Query) -> Response:
-    return Response(query.correlation, _answers().get(query.text, "Unknown query"))
+    needs_torch = query.text == "gadgetron::info" or "::cuda" in query.text
+    answers = _answers_with_torch() if needs_torch else _answers()
+    return Response(query.correlation, answers.get(query.text, "Unknown query"))
 
 
 def _answers() -> dict[str, str]:
-    import torch  # Here, so that a session can start reading, and report a broken installation, without it.
-
-    gpus = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
-    memory = machine_bytes()
-    build = f"gadgetron-wcrr {__version__}"
     return {
         "ismrmrd::version": "0.0.0-alpha",
         "gadgetron::version": _PROTOCOL_VERSION,
-        "gadgetron::build": build,
-        "gadgetron::info": (
-            f"{build}\n  -- Protocol of Gadgetron : {_PROTOCOL_VERSION}\n"
-            f"  -- System memory         : {memory // 2**20} MB\n  -- CUDA devices          : {len(gpus)}\n"
-        ),
-        "gadgetron::info::memory": str(memory),
+        "gadgetron::build": _BUILD,
+        "gadgetron::info::memory": str(machine_bytes()),
         "gadgetron::info::python": "1",
         "gadgetron::info::matlab": "0",
+    }
+
+
+def _answers_with_torch() -> dict[str, str]:
+    import torch  # Only here, since it costs the listener seconds and hundreds of megabytes.
+
+    gpus = [torch.cuda.get_device_properties(index) for index in range(torch.cuda.device_count())]
+    return {
+        "gadgetron::info": (
+            f"{_BUILD}\n  -- Protocol of Gadgetron : {_PROTOCOL_VERSION}\n"
+            f"  -- System memory         : {machine_bytes() // 2**20} MB\n  -- CUDA devices          : {len(gpus)}\n"
+        ),
         "gadgetron::info::cuda": str(int(bool(gpus))),
         "gadgetron::cuda::devices": str(len(gpus)),
         "gadgetron::cuda::driver": "N/A",

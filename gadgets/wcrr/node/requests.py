@@ -7,7 +7,9 @@ from wcrr.chain.configuration import named_configuration, parse_configuration
 from wcrr.chain.entries import Entry, with_settings
 from wcrr.errors import WcrrError
 from wcrr.limits import XML_NODES
+from wcrr.mrd.files import RawFile
 from wcrr.mrd.messages import ConfigName, ConfigText, Message, Text
+from wcrr.mrd.stream_files import StreamFile
 from wcrr.mrd.xml_text import xml_body
 
 log = logging.getLogger(__name__)
@@ -21,6 +23,13 @@ def requested_chain(config: Message, parameters: dict[str, str]) -> list[Entry]:
     if ignored := parameters.keys() - settings.keys() - {"config", "customconfig"}:
         log.warning("The parameters %s are not of the form GADGET.PROPERTY, and are ignored.", sorted(ignored))
     return with_settings(_configured(config), settings, None)
+
+
+def spooled_chain(raw: RawFile) -> list[Entry]:
+    """The chain that the sender of a spooled scan asked for. It is trusted no more than it was then."""
+    if not (isinstance(raw, StreamFile) and raw.config):
+        raise WcrrError("The file holds no configuration, as only a spooled scan does. Leave out --as-sent.")
+    return requested_chain(raw.config, json_parameters(raw.after_header()))
 
 
 def json_parameters(message: Message | None) -> dict[str, str]:

@@ -26,6 +26,7 @@ from wcrr.node.queries import NO_STORED_NOISE, asks_for_noise
 from wcrr.node.recording import Recording
 from wcrr.node.requests import json_parameters, requested_chain
 from wcrr.node.spool import Spool
+from wcrr.node.worker import WorkerWasDead
 from wcrr.node.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -62,10 +63,14 @@ def serve_peer(
 class _Session:
     def __init__(self, conversation: Conversation, recording: Recording, workers: Workers) -> None:
         self.images: list[Image] = []
-        self.has_scan = False
-        """Whether the stream is worth keeping."""
+        self._is_configured = False
         self._conversation, self._inbox = conversation, conversation.inbox
         self._recording, self._workers = recording, workers
+
+    @property
+    def has_scan(self) -> bool:
+        """Whether the stream is worth keeping, or may yet be."""
+        return self._is_configured and self._inbox.may_hold_data
 
     def run(self, peer: Peer | None) -> tuple[bool, bool]:
         """Whether it succeeded, and whether the images that there are have reached the peer."""
@@ -88,19 +93,16 @@ class _Session:
         conversation = self._conversation
         if isinstance(config := conversation.receive(), Close):
             return
-        self.has_scan = True
+        self._is_configured = True
         conversation.peer = peer or identify_peer(config, self._inbox.peek(lambda silence: silence > _HEADER_WAIT))
         header = conversation.receive() if conversation.peer is Peer.FIRE else None
         entries = requested_chain(config, json_parameters(self._inbox.peek()) if header else {})
         if asks_for_noise(entries):
-            self.has_scan = False
             conversation.send(NO_STORED_NOISE)
             self._inbox.skip_to_end()
         elif isinstance(header := header or conversation.receive(), HeaderText):
             self._reconstruct(entries, header)
-        elif isinstance(header, Close):
-            self.has_scan = False
-        else:
+        elif not isinstance(header, Close):
             raise WcrrError(f"A {type(header).__name__} message follows the configuration, but the header must.")
 
     def _reconstruct(self, entries: list[Entry], header: HeaderText) -> None:
@@ -113,10 +115,12 @@ class _Session:
                         self.images.append(image)
                         self._conversation.send(image)
                     return
+                except WorkerWasDead:
+                    log.debug("The worker had ended while it was idle, so the scan takes another.")
                 except GaveUp:
                     log.info("The peer is silent, so its worker goes to a scan that waits.")
-                self._conversation.receive()
-                self._inbox.position = start
+                    self._conversation.receive()
+                    self._inbox.position = start
 
     def _data(self, over: threading.Event) -> Iterator[Message]:
         def give_up(silence: float) -> bool:

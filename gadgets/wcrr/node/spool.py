@@ -70,6 +70,10 @@ class Spool:
             raise OSError("the disk is full" if disk < bound else f"it has reached its size of {self.gigabytes:g} GB")
         return room
 
+    def undelivered(self) -> list[Path]:
+        """The scans whose images did not reach their peer, or have yet to. The newest is last."""
+        return [path for path, _ in self._files() if path.suffix == ".mrd" and not _is_done(path)]
+
     def save_images(self, name: str, images: list[Image]) -> None:
         """A failure is only logged, since the images can be made again."""
         path = self.folder / f"{name}.images.h5"

@@ -28,6 +28,10 @@ class WorkerDied(WcrrError):
     """The process ended without a word."""
 
 
+class WorkerWasDead(WorkerDied):
+    """The process had ended before it took the scan, so another may."""
+
+
 class Worker:
     def __init__(self, setup: Setup) -> None:
         self._control, theirs = socket.socketpair()
@@ -60,6 +64,10 @@ class Worker:
             socket.send_fds(self._control, [b"!"], [theirs.fileno()])
         over = threading.Event()
         with closing(Link(ours)) as link, ThreadPoolExecutor(1) as pool:
+            try:
+                self._receive(link)
+            except WorkerDied as error:
+                raise WorkerWasDead(str(error)) from error
             feeding = pool.submit(copy_context().run, _feed, link, job, feed(over))
             try:
                 while not isinstance(message := self._receive(link), Close):

@@ -75,6 +75,7 @@ def _reconstruct(link: Link, overrides: Overrides) -> bool:
     """Whether the process is fit for another scan. After an unforeseen error it may not be: CUDA's errors stick."""
     sound = True
     with suppress(StreamEnded, ConnectionLost):
+        link.send(Text("taken"))
         job: Job = receive_order(link)
         scan_name.set(job.name)
         try:
