@@ -41,7 +41,7 @@ def interleaved(*volumes):
 def test_interleaved_volumes_are_kept_apart(counter):
     found = scans(ended(interleaved(*(shots(image=phantom() * n, **{counter: n}) for n in (2, 1)))))
     for scan, n in zip(found, (1, 2), strict=True):
-        assert (scan.origin["idx"][counter], scan.facts) == (n, {})
+        assert (scan.origin["idx"][counter], "incomplete" in scan.facts) == (n, False)
         assert_shows(scan, phantom() * n)
 
 
@@ -83,7 +83,7 @@ def test_auxiliary_readouts_and_waveforms_are_left_out(caplog):
 def test_a_scan_flagged_throughout_for_surface_coil_correction_is_used():
     scan = only_scan(ended(shots(flags=Flag.SURFACE_COIL_CORRECTION)))
     assert_shows(scan)
-    assert scan.facts == {}
+    assert "incomplete" not in scan.facts
 
 
 def test_noise_and_adjustment_scans_close_cleanly():
@@ -108,7 +108,7 @@ def test_other_items_pass():
 )
 def test_incomplete_scans_are_marked(readouts, scan_header, reason):
     facts = only_scan(readouts, scan_header).facts
-    assert reason in facts["incomplete"] if reason else facts == {}
+    assert reason in facts["incomplete"] if reason else "incomplete" not in facts
 
 
 def test_acceleration_is_not_taken_for_a_loss():

@@ -52,7 +52,7 @@ def test_the_scanners_stream(folder):
     acs = lines(grid()[3:8, 3:9], flags=Flag.CALIBRATION)
     moved = np.roll(phantom(), (2, -1, 1), (0, 1, 2))
     scan = only_scan(acs + bare_shots(5, moved, spare=4), scan_header, trajectory_folder=folder)
-    assert (len(scan.kspace.readout), scan.facts) == (6 * 200, {})
+    assert (len(scan.kspace.readout), scan.facts) == (6 * 200, {"trajectory_unit": "cycles"})
     assert_samples_of(scan.kspace)
     assert_samples_of(scan.calibration)
     unshifted = only_scan(bare_shots(5, moved), scan_header, trajectory_folder=folder, shift="none")
@@ -101,4 +101,4 @@ def test_a_published_sparkling_trajectory(shared):
     readouts = [readout(np.ones((1, 2688)), sample_time_us=10) for _ in range(48)]
     scan = only_scan(readouts, scan_header, trajectory_folder=shared / "data/measured")
     assert scan.kspace.trajectory.abs().amax(0).tolist() == pytest.approx([0.49] * 3, abs=0.005)
-    assert scan.facts == {}
+    assert "incomplete" not in scan.facts

@@ -43,7 +43,7 @@ class Assembly:
         scan, unit = self._placed(imaging, calibration)
         if unit and not self.unit:
             log.info("The trajectory is in %s", NAMES[unit], extra={"unit": unit})
-        scan = _with_usable_samples(scan)
+        scan = _with_usable_samples(replace(scan, facts={"trajectory_unit": unit} if unit else {}))
         _check_reach(scan)
         return scan
 

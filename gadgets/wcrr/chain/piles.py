@@ -4,6 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from wcrr.mrd.counters import announced_readouts
 from wcrr.mrd.header import Encoding
 from wcrr.mrd.readouts import Flag, Readout
@@ -22,8 +24,12 @@ class Key(NamedTuple):
 
     @classmethod
     def of(cls, readout: Readout) -> Self:
-        counters = readout.head["idx"]
-        return cls(int(readout.head["encoding_space_ref"]), *(int(counters[name]) for name in cls._fields[1:]))
+        return cls.of_head(readout.head)
+
+    @classmethod
+    def of_head(cls, head: np.void) -> Self:
+        counters = head["idx"]
+        return cls(int(head["encoding_space_ref"]), *(int(counters[name]) for name in cls._fields[1:]))
 
 
 @dataclass
