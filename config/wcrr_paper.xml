@@ -30,6 +30,7 @@
           <property name="solver" value="nmapg"/>
           <property name="tolerance" value="5e-3"/>
           <property name="density_cap" value="0"/>
+          <property name="skip_air" value="false"/>
           <property name="iterations" value="200"/>
         </gadget>
         <gadget><name>images</name><classname>Images</classname></gadget>

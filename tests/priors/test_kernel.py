@@ -73,6 +73,6 @@ def test_the_composed_filters_equal_the_cascade_away_from_the_edge():
 
 def test_the_power_spectrum_matches_an_fft():
     layers, factors = random_ridges().layers, torch.rand(16)
-    power = torch.fft.rfftn(compose(layers), s=(9, 12, 15)).abs().square()
-    expected = torch.einsum("j,jczyx->czyx", factors, power)
-    assert relative_error(power_spectrum(layers, factors, (9, 12, 15)), expected) < 1e-4
+    power = torch.fft.fftn(compose(layers), s=(9, 12, 15)).abs().square()
+    expected = torch.einsum("j,jczyx->zyx", factors, power) / 2
+    assert relative_error(power_spectrum([layers], factors, (9, 12, 15)), expected) < 1e-4

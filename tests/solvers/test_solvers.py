@@ -1,3 +1,4 @@
+import math
 from itertools import islice
 
 import pytest
@@ -29,7 +30,7 @@ def test_minimisers_solve_a_complex_quadratic(solver):
     matrix, target = hermitian(torch.linspace(0.5, 30, 21)), torch.randn(21, dtype=torch.complex128)
     start = torch.ones_like(target)
     solution = settle(solver(quadratic(matrix, target), start), start, 1e-8, 500)
-    assert solution.converged
+    assert solution.ending == "converged"
     assert relative_error(solution.point, torch.linalg.solve(matrix, target)) < 1e-5
 
 
@@ -60,4 +61,9 @@ def test_solvers_stop_at_a_minimum():
 
 def test_settle_reports_the_limit():
     solution = settle((torch.tensor([2.0**n]) for n in range(1, 99)), torch.ones(1), 1e-3, 7)
-    assert (solution.iterations, solution.converged, float(solution.point)) == (7, False, 128)
+    assert (solution.iterations, solution.ending, float(solution.point)) == (7, "iteration limit", 128)
+
+
+def test_settle_keeps_the_first_iterate_when_the_time_is_up():
+    solution = settle((torch.tensor([2.0**n]) for n in range(1, 99)), torch.ones(1), 1e-3, 7, deadline=-math.inf)
+    assert (solution.ending, float(solution.point)) == ("time limit", 2)

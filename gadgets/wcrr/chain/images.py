@@ -99,7 +99,9 @@ class Images(Gadget):
 def _attributes(volume: Volume, series: Series, pixels: Pixels, head: np.void) -> Attributes:
     """The volume's facts, and the keys that Gadgetron's gadgets and Siemens' FIRE look for."""
     method = str(volume.facts.get("method", "wcrr")).upper().replace(" + ", "_")
-    comment = " ".join([method, *(flaw.upper() for flaw in ("aliased", "incomplete") if flaw in volume.facts)])
+    comment = " ".join(
+        [method, *(flaw.upper() for flaw in ("aliased", "incomplete", "unfinished") if flaw in volume.facts)]
+    )
     black, white = pixels.window
     shared = {
         "DataRole": "Image",

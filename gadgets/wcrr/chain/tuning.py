@@ -39,7 +39,7 @@ class TuningCase:
             kept, self._left_out = split(scan.kspace, scan.shape)
             scan = replace(scan, kspace=kept)
         self._problem = wcrr.problem(scan)
-        self.start = wcrr.chosen_strength(self._problem, scan)
+        self.start = wcrr.chosen_strength(self._problem)
 
     def score(self, strength: Strength) -> float:
         image = self._wcrr.solve(self._problem, strength).point

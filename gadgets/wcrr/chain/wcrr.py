@@ -1,6 +1,8 @@
 """The WCRR reconstruction."""
 
 import logging
+import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +34,8 @@ class Wcrr(ScanGadget):
     density_cap: float = setting(
         DENSITY_CAP, "Crowded k-space counts for at most this many typical cells; 0 is no cap."
     )
+    skip_air: bool = setting(True, "Leave the air around the object at zero, which saves time and memory.")
+    time_limit: float = setting(0.0, "Seconds after which WCRR sends its best image so far, and marks it; 0 is none.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,28 +44,31 @@ class Wcrr(ScanGadget):
         require(self.tolerance >= 0, "wcrr.tolerance", self.tolerance, "0 or more")
         require(self.iterations >= 1, "wcrr.iterations", self.iterations, "1 or more")
         require(self.density_cap == 0 or self.density_cap >= 1, "wcrr.density_cap", self.density_cap, "0, or 1 or more")
+        require(self.time_limit >= 0, "wcrr.time_limit", self.time_limit, "0 or more")
         self._weights = load_weights(self.weights)
 
     def problem(self, scan: Scan) -> WcrrProblem:
         if scan.maps is None:
             raise WcrrError("The wcrr gadget got a scan without coil maps. List the maps gadget before it.")
         start = compensated_adjoint(scan.kspace, scan.maps) if scan.start is None else scan.start
-        return WcrrProblem(scan.kspace, scan.maps, start, self._weights, self.density_cap)
+        noise_std = scan.noise_std or 0.0
+        return WcrrProblem(scan.kspace, scan.maps, start, noise_std, self._weights, self.density_cap, self.skip_air)
 
-    def chosen_strength(self, problem: WcrrProblem, scan: Scan) -> Strength:
-        automatic = problem.automatic_strength(scan.noise_std or 0.0)
+    def chosen_strength(self, problem: WcrrProblem) -> Strength:
+        automatic = problem.automatic
         return Strength(self.strength * (self.lambda_ or automatic.lambda_), self.sigma or automatic.sigma)
 
-    def solve(self, problem: WcrrProblem, strength: Strength) -> Solution:
-        return problem.solve(strength, self.solver, self.tolerance, self.iterations)
+    def solve(self, problem: WcrrProblem, strength: Strength, deadline: float = math.inf) -> Solution:
+        return problem.solve(strength, self.solver, self.tolerance, self.iterations, deadline)
 
     def process_scan(self, scan: Scan) -> Iterator[object]:
+        deadline = time.monotonic() + (self.time_limit or math.inf)
         with stage("WCRR"):
             problem = self.problem(scan)
-            strength = self.chosen_strength(problem, scan)
+            strength = self.chosen_strength(problem)
             log.info("WCRR with %s, lambda %.4g, sigma %.4g.", self.weights.name, strength.lambda_, strength.sigma)
-            solution = self.solve(problem, strength)
-            log.info("%s after %d iterations.", "Converged" if solution.converged else "Stopped", solution.iterations)
+            solution = self.solve(problem, strength, deadline)
+            log.info("WCRR ended (%s) after %d iterations.", solution.ending, solution.iterations)
         facts: Facts = {
             "method": "WCRR",
             "weights": self.weights.name,
@@ -69,4 +76,6 @@ class Wcrr(ScanGadget):
             "sigma": strength.sigma,
             "iterations": solution.iterations,
         }
+        if solution.ending == "time limit":
+            facts["unfinished"] = f"stopped by the time limit of {self.time_limit:g} s"
         yield scan.volume(solution.point, facts)

@@ -1,18 +1,24 @@
 """Variational reconstruction with the weakly convex ridge regulariser (Wache et al., arXiv 2603.27158)."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from wcrr.methods.energy import Energy
+from wcrr.methods.preconditioner import preconditioner
 from wcrr.methods.strength import LEVEL, automatic_strength, signal_level
-from wcrr.mri.data_term import DataTerm
-from wcrr.mri.encoding import plan_encoding
+from wcrr.mri.air import find_object
+from wcrr.mri.data_term import DataTerm, Expansion
+from wcrr.mri.encoding import plan_encoding, plan_rough_encoding
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
+from wcrr.mri.support import Support
+from wcrr.priors.fast import fastest
 from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.progress import progress
@@ -45,42 +51,64 @@ class Strength:
 
 
 class WcrrProblem:
-    """One scan, ready to be solved at any strength. maps: (coil, z, y, x). start: (z, y, x)."""
+    """One scan, ready to be solved at any strength.
 
-    def __init__(self, kspace: KSpace, maps: Tensor, start: Tensor, weights: Weights, density_cap: float) -> None:
+    maps: (coil, z, y, x). start: (z, y, x). noise_std: the complex standard deviation of one sample.
+    """
+
+    def __init__(
+        self,
+        kspace: KSpace,
+        maps: Tensor,
+        start: Tensor,
+        noise_std: float,
+        weights: Weights,
+        density_cap: float = DENSITY_CAP,
+        skip_air: bool = True,
+    ) -> None:
         depth, rows, columns = start.shape
-        self._gain = LEVEL / (signal_level(start) or LEVEL)
-        self._start, self._weights, self._density_cap = start, weights.to(start.device), density_cap
-        self._sampling = Sampling.of(kspace.trajectory, (depth, rows, columns))
-        encoding = plan_encoding(kspace.trajectory, maps)
-        self._data = DataTerm(encoding, kspace.samples * self._gain, self._sampling.weights(density_cap))
+        level = signal_level(start) or LEVEL
+        self._gain, self._weights, self._maps = LEVEL / level, weights.to(start.device), maps
+        sampling = Sampling.of(kspace.trajectory, (depth, rows, columns))
+        self.automatic = Strength(*map(float, automatic_strength(self._weights, noise_std * self._gain, sampling)))
 
-    def automatic_strength(self, noise_std: float) -> Strength:
-        """noise_std: the complex standard deviation of one sample, in the data's unit."""
-        lambda_, sigma = automatic_strength(self._weights, noise_std * self._gain, self._sampling)
-        return Strength(float(lambda_), float(sigma))
+        voxel_noise = noise_std / math.sqrt(sampling.coverage * sampling.depth)
+        self._support = find_object(start, level, voxel_noise) if skip_air else Support.whole(start.shape, start.device)
+        self._start = self._support.pack(start) * self._gain
+        self._trajectory, self._density = kspace.trajectory, sampling.capped(density_cap)
+        encoding = plan_encoding(kspace.trajectory, maps, self._support)
+        self._data = DataTerm(encoding, kspace.samples, sampling.weights(density_cap), gain=self._gain)
 
     @torch.no_grad()
-    def solve(self, strength: Strength, solver: Solver, tolerance: float, iterations: int) -> Solution:
-        """The solution's point is the image, (z, y, x), in the unit of `start`."""
-        start = self._start * self._gain
+    def solve(
+        self, strength: Strength, solver: Solver, tolerance: float, iterations: int, deadline: float = math.inf
+    ) -> Solution:
+        """The solution's point is the image, (z, y, x), in the unit of `start`. deadline: a `time.monotonic`."""
         ridges = self._weights.at(strength.sigma)
         if solver == "nmapg":
-            iterates = nmapg(Energy(self._data, ridges, strength.lambda_, start.shape).evaluate, start)
+            iterates = nmapg(Energy(self._data, fastest(ridges, self._support), strength.lambda_).evaluate, self._start)
         else:
-            iterates = self._graduated(ridges, strength.lambda_, start)
-        found = settle(progress(iterates, "WCRR", iterations), start, tolerance, iterations, PATIENCE[solver])
-        return Solution(found.point / self._gain, found.iterations, found.converged)
+            iterates = self._graduated(ridges, strength.lambda_)
+        with closing(iterates):
+            shown = progress(iterates, "WCRR", iterations)
+            found = settle(shown, self._start, tolerance, iterations, PATIENCE[solver], deadline)
+        return replace(found, point=self._support.unpack(found.point / self._gain))
 
-    def _graduated(self, ridges: Ridges, lambda_: float, point: Tensor) -> Iterator[Tensor]:
+    def _graduated(self, ridges: Ridges, lambda_: float) -> Generator[Tensor, None, None]:
         """L-BFGS, at first on a more convex energy: the true one would take large artefacts of the start for edges."""
-        gentle = Energy(self._data, ridges.more_convex(CONVEX_FACTOR), lambda_ / CONVEX_FACTOR, point.shape)
-        precondition = gentle.preconditioner(self._sampling.capped(self._density_cap))
-        previous = point
-        for point in lbfgs(gentle.evaluate, previous, precondition):
+        gentle, gentle_lambda = ridges.more_convex(CONVEX_FACTOR), lambda_ / CONVEX_FACTOR
+        precondition = preconditioner(self._density, gentle, gentle_lambda, self._support)
+        rough = plan_rough_encoding(self._trajectory, self._maps, self._support) or self._data.encoding
+
+        def descend(start: Tensor, ridges: Ridges, lambda_: float, first_step: float) -> Iterator[Tensor]:
+            fidelity = Expansion(self._data, start, rough)
+            energy = Energy(fidelity, fastest(ridges, self._support), lambda_)
+            return lbfgs(energy.evaluate, start, precondition, first_step)
+
+        point = previous = self._start
+        for point in descend(previous, gentle, gentle_lambda, 1.0):
             yield point
             if relative_change(point, previous) < CONVEX_TOLERANCE:
                 break
             previous = point
-        energy = Energy(self._data, ridges, lambda_, point.shape)
-        yield from lbfgs(energy.evaluate, point, precondition, RESTART_STEP)
+        yield from descend(point, ridges, lambda_, RESTART_STEP)

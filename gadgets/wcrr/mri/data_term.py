@@ -1,27 +1,29 @@
 """The least-squares data term of a multi-coil scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from wcrr.mri.cpu.encoding import CpuEncoding
 from wcrr.mri.encoding import Encoding
+from wcrr.solvers.common import dot
 
 
 @dataclass(frozen=True)
 class DataTerm:
-    """Half the sum of weights |A x - samples|^2."""
+    """Half the sum of weights |A x - gain samples|^2."""
 
     encoding: Encoding | CpuEncoding
     samples: Tensor
     """(coil, sample) complex64."""
     weights: Tensor
     """(sample,)."""
+    gain: float = field(default=1.0, kw_only=True)
 
     def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
         """The value and the gradient."""
-        residual = self.encoding.forward(image).sub_(self.samples)
+        residual = self.encoding.forward(image).sub_(self.samples, alpha=self.gain)
         value = residual.new_zeros((), dtype=torch.float64)
         # Coil by coil, the temporaries stay small. `sum` adds pairwise, which keeps the digits for a line search.
         for row in residual:
@@ -32,4 +34,25 @@ class DataTerm:
 
     def normal(self, image: Tensor) -> Tensor:
         """The product with the Hessian."""
-        return self.encoding.adjoint(self.encoding.forward(image).mul_(self.weights))
+        return self.encoding.normal(self.weights)(image)
+
+
+class Expansion:
+    """A data term, less a constant, from its exact gradient at `centre` and a rough product with its Hessian.
+
+    The rough product sees only the way from the centre, so its error is a small share of a small step.
+    """
+
+    def __init__(self, exact: DataTerm, centre: Tensor, rough: Encoding | CpuEncoding) -> None:
+        self._centre, self._slope = centre, exact.evaluate(centre)[1]
+        self._normal = rough.normal(exact.weights)
+
+    def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
+        if image is self._centre:
+            return 0.0, self._slope.clone()
+        step = image - self._centre
+        bend = self._normal(step)
+        return dot(step, self._slope) + dot(step, bend) / 2, bend.add_(self._slope)
+
+    def normal(self, image: Tensor) -> Tensor:
+        return self._normal(image)

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from wcrr.mri.cpu.encoding import CpuEncoding
+from wcrr.mri.cpu.gridding import ROUGH
 from wcrr.mri.nufft import Nufft, on_grid, plan_nufft
+from wcrr.mri.support import Support
+from wcrr.solvers.common import LinearMap
 
 BATCH_VOXELS = 2**21
 """Coils go through the NUFFT together up to this many voxels: small images save calls, large ones save memory."""
@@ -19,30 +22,46 @@ class Encoding:
     nufft: Nufft
     maps: Tensor
     """(coil, z, y, x) complex64."""
+    support: Support | None = None
+    """What packs the images, if they are packed."""
 
     def forward(self, image: Tensor) -> Tensor:
-        """(z, y, x) to (coil, sample)."""
+        """An image to (coil, sample)."""
+        image = self.support.unpack(image) if self.support else image
         return torch.cat([self.nufft.forward(self.maps[coils] * image) for coils in self._batches()])
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """(coil, sample) to (z, y, x)."""
+        """(coil, sample) to an image."""
         # Summing S conj(u) and conjugating once spares a conjugated copy of each map.
         total = torch.zeros_like(self.maps[0])
         for coils in self._batches():
             images = self.nufft.adjoint(samples[coils]).conj_physical_()
             for sensitivity, image in zip(self.maps[coils], images, strict=True):
                 total.addcmul_(sensitivity, image)
-        return total.conj_physical_()
+        return (self.support.pack(total) if self.support else total).conj_physical_()
+
+    def normal(self, weights: Tensor) -> LinearMap:
+        """adjoint(weights * forward(image)). weights: (sample,)."""
+        return lambda image: self.adjoint(self.forward(image).mul_(weights))
 
     def _batches(self) -> Iterator[slice]:
         size = max(1, BATCH_VOXELS // math.prod(self.nufft.shape))
         return (slice(first, first + size) for first in range(0, len(self.maps), size))
 
 
-def plan_encoding(trajectory: Tensor, maps: Tensor) -> Encoding | CpuEncoding:
+def plan_encoding(trajectory: Tensor, maps: Tensor, support: Support | None = None) -> Encoding | CpuEncoding:
     """The fastest encoding for `trajectory`, (sample, 3) in cycles per voxel, and `maps`, (coil, z, y, x)."""
-    coils, depth, rows, columns = maps.shape
+    _, depth, rows, columns = maps.shape
     shape = depth, rows, columns
-    if maps.device.type == "cpu" and coils > 1 and min(shape) > 1 and not on_grid(trajectory, shape).all():
-        return CpuEncoding(trajectory, maps)
-    return Encoding(plan_nufft(trajectory, shape), maps)
+    if _suits_cpu_kernel(maps) and not on_grid(trajectory, shape).all():
+        return CpuEncoding(trajectory, maps, support)
+    return Encoding(plan_nufft(trajectory, shape), maps, support)
+
+
+def plan_rough_encoding(trajectory: Tensor, maps: Tensor, support: Support) -> CpuEncoding | None:
+    """One that is faster than `plan_encoding`'s and right to a few per cent, where there is one."""
+    return CpuEncoding(trajectory, maps, support, ROUGH) if _suits_cpu_kernel(maps) else None
+
+
+def _suits_cpu_kernel(maps: Tensor) -> bool:
+    return maps.device.type == "cpu" and min(maps.shape) > 1

@@ -1,5 +1,6 @@
 """The voxels that a reconstruction works on."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -11,23 +12,27 @@ from torch import Tensor
 
 from wcrr.mri.kspace import Shape
 
+CPU = torch.device("cpu")
+
 Rows = NDArray[np.int64]
 """(z, y, 3): each row's first x, its last x + 1, and the offset at which its voxel x is packed[offset + x]."""
 
 
 @dataclass(frozen=True)
 class Support:
-    """One stretch of each row along x. A packed image holds those voxels alone, in order, and is 0 elsewhere."""
+    """One stretch of each row along x. A packed image holds those voxels alone, in order, and is 0 elsewhere.
+
+    If the support is the whole volume, a packed image stays (z, y, x).
+    """
 
     shape: Shape
     rows: Rows
-    mask: Tensor | None
-    """(z, y, x) bool, or None for every voxel. An image that is not packed then serves as well."""
+    device: torch.device
 
     @classmethod
-    def whole(cls, shape: tuple[int, ...]) -> Self:
+    def whole(cls, shape: tuple[int, ...], device: torch.device = CPU) -> Self:
         depth, rows, columns = shape
-        return cls((depth, rows, columns), _rows(np.zeros((depth, rows)), np.full((depth, rows), columns)), None)
+        return cls((depth, rows, columns), _rows(np.zeros((depth, rows)), np.full((depth, rows), columns)), device)
 
     @classmethod
     def around(cls, voxels: Tensor) -> Self:
@@ -35,15 +40,17 @@ class Support:
         depth, rows, columns = voxels.shape
         used = voxels.any(2)
         starts, ends = voxels.byte().argmax(2) * used, (columns - voxels.flip(2).byte().argmax(2)) * used
-        if int((ends - starts).sum()) in (0, voxels.numel()):
-            return cls.whole(voxels.shape)
-        x = torch.arange(columns, device=voxels.device)
-        mask = (starts[..., None] <= x) & (x < ends[..., None])
-        return cls((depth, rows, columns), _rows(starts.numpy(force=True), ends.numpy(force=True)), mask)
+        if not used.any():
+            ends += columns
+        return cls((depth, rows, columns), _rows(starts.numpy(force=True), ends.numpy(force=True)), voxels.device)
 
     @cached_property
     def size(self) -> int:
         return int((self.rows[..., 1] - self.rows[..., 0]).sum())
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size == math.prod(self.shape)
 
     @cached_property
     def box(self) -> tuple[slice, slice, slice]:
@@ -52,15 +59,29 @@ class Support:
         starts, ends, _ = self.rows[z, y].T
         return slice(z.min(), z.max() + 1), slice(y.min(), y.max() + 1), slice(starts.min(), ends.max())
 
+    def moved_to(self, shape: Shape) -> "Support":
+        """The same voxels, with the box in the first corner of a volume of `shape`."""
+        z, y, x = self.box
+        ends = np.zeros((*shape[:2], 2), np.int64)
+        ends[: z.stop - z.start, : y.stop - y.start] = (self.rows[z, y, :2] - x.start).clip(0)
+        return Support(shape, _rows(ends[..., 0], ends[..., 1]), self.device)
+
     def pack(self, image: Tensor) -> Tensor:
         """(z, y, x) to (voxel,)."""
-        return image if self.mask is None else image[self.mask]
+        return image if self.is_whole else image.reshape(-1).index_select(0, self._places)
 
     def unpack(self, packed: Tensor) -> Tensor:
         """(voxel,) to (z, y, x)."""
-        if self.mask is None:
-            return packed.reshape(self.shape)
-        return packed.new_zeros(self.shape).masked_scatter_(self.mask, packed)
+        if not self.is_whole:
+            packed = packed.new_zeros(math.prod(self.shape)).index_copy_(0, self._places, packed.reshape(-1))
+        return packed.reshape(self.shape)
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """(voxel,): flat indices into the volume."""
+        starts, ends, offsets = self.rows.reshape(-1, 3).T
+        shifts = np.repeat(np.arange(len(offsets)) * self.shape[2] - offsets, ends - starts)
+        return torch.from_numpy(shifts + np.arange(self.size)).to(self.device)
 
 
 def _rows(starts: np.ndarray, ends: np.ndarray) -> Rows:

@@ -24,18 +24,18 @@ def spectral_norm(layers: Layers, grid: int = 96) -> Tensor:
     return ((first + second) / 2 + spread).max().sqrt()
 
 
-def power_spectrum(layers: Layers, factors: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The sum over filters of factors[j] |W_j(k)|^2, for the real and for the imaginary part of an image.
+def power_spectrum(cascades: list[Layers], factors: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The sum over filters of factors[j] |W_j(k)|^2, averaged over `cascades` and both parts of a complex image.
 
-    Returns (2, z, y, x // 2 + 1), at the frequencies of an `rfftn` of `shape`.
+    Returns (z, y, x), at the frequencies of an FFT of `shape`.
     """
-    filters = compose(layers)
+    filters = torch.cat([compose(layers) for layers in cascades], 1)
     lags = 2 * filters.shape[-1] - 1
-    power = torch.fft.fftn(filters, s=(lags,) * 3).abs().square()
+    power = torch.fft.fftn(filters, s=(lags,) * 3).abs().square().mean(1)
     # A few lags of autocorrelation give the spectrum on any grid, with no FFT of the image's size.
-    spectrum = torch.fft.ifftn(torch.einsum("j,jczyx->czyx", factors, power), dim=(1, 2, 3))
+    spectrum = torch.fft.ifftn(torch.tensordot(factors, power, 1))
     lag = torch.fft.fftfreq(lags, 1 / lags, device=filters.device)
-    for frequencies in (torch.fft.fftfreq(shape[0]), torch.fft.fftfreq(shape[1]), torch.fft.rfftfreq(shape[2])):
-        waves = torch.exp(-2j * torch.pi * torch.outer(lag, frequencies.to(lag)))
-        spectrum = torch.tensordot(spectrum, waves, ([1], [0]))
+    for length in shape:
+        waves = torch.exp(-2j * torch.pi * torch.outer(lag, torch.fft.fftfreq(length, device=lag.device)))
+        spectrum = torch.tensordot(spectrum, waves, ([0], [0]))
     return spectrum.real.clamp_min(0)

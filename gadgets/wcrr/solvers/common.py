@@ -1,8 +1,10 @@
 """What the solvers share. Complex tensors count as real vectors of twice the length."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -14,10 +16,10 @@ LinearMap = Callable[[Tensor], Tensor]
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    return float(torch.dot(_as_real(a), _as_real(b)))
+    return float(torch.dot(as_real(a), as_real(b)))
 
 
-def _as_real(vector: Tensor) -> Tensor:
+def as_real(vector: Tensor) -> Tensor:
     return (torch.view_as_real(vector.resolve_conj()) if vector.is_complex() else vector).reshape(-1)
 
 
@@ -34,15 +36,27 @@ def relative_change(point: Tensor, previous: Tensor) -> float:
 class Solution:
     point: Tensor
     iterations: int
-    converged: bool
+    ending: Literal["converged", "iteration limit", "time limit"]
 
 
-def settle(iterates: Iterable[Tensor], start: Tensor, tolerance: float, limit: int, patience: int = 1) -> Solution:
-    """Follow `iterates` until the relative change is below `tolerance` `patience` times in a row, or to `limit`."""
-    previous, count, calm = start, 0, 0
+def settle(
+    iterates: Iterable[Tensor],
+    start: Tensor,
+    tolerance: float,
+    limit: int,
+    patience: int = 1,
+    deadline: float = math.inf,
+) -> Solution:
+    """Follow `iterates` until the relative change is below `tolerance` `patience` times in a row, or to `limit`.
+
+    It also stops if one more as slow as the last would pass `deadline`, a `time.monotonic`.
+    """
+    previous, count, calm, began = start, 0, 0, time.monotonic()
     for count, point in enumerate(iterates, 1):
         calm = calm + 1 if relative_change(point, previous) < tolerance else 0
         if calm >= patience or count >= limit:
-            return Solution(point, count, calm >= patience)
-        previous = point
-    return Solution(previous, count, True)
+            return Solution(point, count, "converged" if calm >= patience else "iteration limit")
+        if 2 * (now := time.monotonic()) - began > deadline:
+            return Solution(point, count, "time limit")
+        previous, began = point, now
+    return Solution(previous, count, "converged")

@@ -1,37 +1,26 @@
 """Preconditioned L-BFGS (Nocedal and Wright, chapter 7). Torch's own has no preconditioner and owns the loop."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from wcrr.solvers.common import LinearMap, Objective, dot, unchanged
+from wcrr.solvers.common import LinearMap, Objective, as_real, dot, unchanged
 
 SUFFICIENT_DECREASE = 1e-4
 LINE_SEARCH_STEPS = 6
-
-
-class _Secant(NamedTuple):
-    step: Tensor
-    change: Tensor
-    """Of the gradient."""
-    smoothed_change: Tensor
-    """The same, preconditioned. Keeping it leaves one call of the preconditioner per iteration."""
-    bend: float
-    """step . change"""
 
 
 def lbfgs(
     objective: Objective, start: Tensor, precondition: LinearMap = unchanged, first_step: float = 1.0, memory: int = 5
 ) -> Iterator[Tensor]:
     """Yield the iterates, until no step lowers the value. `precondition` approximates the inverse Hessian."""
-    point = start
+    point, history = start, _History(start, memory)
     value, gradient = objective(point)
     smoothed = precondition(gradient)
-    history: deque[_Secant] = deque(maxlen=memory)
     while True:
-        step = _direction(gradient, smoothed, history) if history else -first_step * smoothed
+        step = history.direction(gradient, smoothed) if history.rows else -first_step * smoothed
         for _ in range(LINE_SEARCH_STEPS):
             slope = dot(gradient, step)
             if not slope < 0:
@@ -46,20 +35,47 @@ def lbfgs(
             return
         yield candidate
 
-        new_smoothed, change = precondition(new_gradient), new_gradient - gradient
-        if (bend := dot(step, change)) > 0:
-            history.append(_Secant(step, change, new_smoothed - smoothed, bend))
+        new_smoothed = precondition(new_gradient)
+        history.add(step, new_gradient - gradient, new_smoothed - smoothed)
         point, value, gradient, smoothed = candidate, new_value, new_gradient, new_smoothed
 
 
-def _direction(gradient: Tensor, smoothed: Tensor, history: Sequence[_Secant]) -> Tensor:
-    """The two-loop recursion."""
-    rest, direction, shares = -gradient, -smoothed, []
-    for secant in reversed(history):
-        shares.append(dot(secant.step, rest) / secant.bend)
-        rest.sub_(secant.change, alpha=shares[-1])
-        direction.sub_(secant.smoothed_change, alpha=shares[-1])
-    direction *= history[-1].bend / dot(history[-1].change, history[-1].smoothed_change)
-    for secant, share in zip(history, reversed(shares), strict=True):
-        direction.add_(secant.step, alpha=share - dot(secant.change, direction) / secant.bend)
-    return direction
+class _History:
+    """The last steps s, and P y for the gradient's changes y, in the compact form of section 7.2.
+
+    It keeps two vectors per step and reads them three times per iteration, and P is called only once.
+    """
+
+    def __init__(self, like: Tensor, memory: int) -> None:
+        self._vectors = as_real(like).new_empty(memory, 2, len(as_real(like)))
+        self._products = np.zeros((memory, 2, memory))
+        """[i, :, j]: s_i . y_j and P y_i . y_j, where step j is no older than step i."""
+        self.rows: list[int] = []
+        """Those in use, the oldest first."""
+
+    def add(self, step: Tensor, change: Tensor, smoothed_change: Tensor) -> None:
+        if dot(step, change) > 0:
+            row = self.rows.pop(0) if len(self.rows) == len(self._vectors) else len(self.rows)
+            self.rows.append(row)
+            self._vectors[row, 0], self._vectors[row, 1] = as_real(step), as_real(smoothed_change)
+            self._products[: len(self.rows), :, row] = self._project(change)
+
+    def direction(self, gradient: Tensor, smoothed: Tensor) -> Tensor:
+        """Minus the gradient, times the estimate of the inverse Hessian. smoothed: P gradient."""
+        bends, overlaps = (np.triu(self._products[self.rows, part][:, self.rows]) for part in (0, 1))
+        overlaps += np.triu(overlaps, 1).T
+        scale = bends[-1, -1] / overlaps[-1, -1]
+        along_steps, along_changes = self._project(gradient)[self.rows].T
+        shares = np.linalg.solve(bends, along_steps)
+        rest = np.diag(bends) * shares + scale * (overlaps @ shares - along_changes)
+        factors = np.empty((len(self.rows), 2))
+        factors[self.rows] = np.column_stack([-np.linalg.solve(bends.T, rest), scale * shares])
+        result = smoothed * -scale
+        as_real(result).addmv_(self._basis().T, torch.from_numpy(factors.ravel()).to(self._vectors))
+        return result
+
+    def _basis(self) -> Tensor:
+        return self._vectors[: len(self.rows)].flatten(0, 1)
+
+    def _project(self, vector: Tensor) -> np.ndarray:
+        return (self._basis() @ as_real(vector)).numpy(force=True).reshape(-1, 2).astype(float)

@@ -1,7 +1,7 @@
 """The non-monotone accelerated gradient method of Li and Lin (2015), as Algorithm 1 of Wache et al. states it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ DELTA, ETA, RHO = 0.1, 0.8, 0.9
 LINE_SEARCH_STEPS = 50
 
 
-def nmapg(objective: Objective, start: Tensor, lipschitz: float = 1.0) -> Iterator[Tensor]:
+def nmapg(objective: Objective, start: Tensor, lipschitz: float = 1.0) -> Generator[Tensor, None, None]:
     """Yield x_2, x_3, ... from x_1 = `start`. `lipschitz` is the first estimate of the gradient's constant."""
     x = previous_x = z = start
     t, previous_t, q = 1.0, 0.0, 1.0

@@ -48,11 +48,12 @@ class Restored:
 @torch.no_grad()
 def restore(task: Task, weights: Weights, phase: Phase) -> Restored:
     lambda_, sigma = task.strength(weights)
-    energy = Energy(task, weights.at(sigma), float(lambda_), task.truth.shape)
+    ridges = weights.at(sigma)
+    energy = Energy(task, fastest(ridges, task.truth.shape), float(lambda_))
     if phase.task == "score-matching":
         # One gradient step from the noisy patch: by Tweedie's formula, this is denoising score matching.
         return Restored(task.start - energy.evaluate(task.start)[1], task.start, unchanged)
-    iterates, precondition = task.solve(energy)
+    iterates, precondition = task.solve(energy, ridges)
     minimiser = settle(iterates, task.start, TOLERANCE, phase.iterations).point
 
     @torch.no_grad()

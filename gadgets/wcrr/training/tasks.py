@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from wcrr.methods.energy import Energy
+from wcrr.methods.preconditioner import preconditioner
 from wcrr.methods.strength import LEVEL, automatic_strength
 from wcrr.methods.wcrr import DENSITY_CAP
 from wcrr.mri.data_term import DataTerm
@@ -16,6 +17,8 @@ from wcrr.mri.encoding import Encoding
 from wcrr.mri.fourier import frequency_radius
 from wcrr.mri.nufft import GridFft
 from wcrr.mri.sampling import Sampling
+from wcrr.mri.support import Support
+from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.simulation import trajectories
 from wcrr.simulation.coils import coil_maps
@@ -49,7 +52,7 @@ class Denoising:
     def normal(self, image: Tensor) -> Tensor:
         return image.clone()
 
-    def solve(self, energy: Energy) -> tuple[Iterator[Tensor], LinearMap]:
+    def solve(self, energy: Energy, ridges: Ridges) -> tuple[Iterator[Tensor], LinearMap]:
         """The iterates towards the minimum of `energy`, and a preconditioner for its Hessian."""
         return nmapg(energy.evaluate, self.start), unchanged
 
@@ -84,8 +87,9 @@ class Reconstruction(DataTerm):
     def strength(self, weights: Weights) -> tuple[Tensor, Tensor]:
         return automatic_strength(weights, self.noise_std, self.sampling)
 
-    def solve(self, energy: Energy) -> tuple[Iterator[Tensor], LinearMap]:
-        precondition = energy.preconditioner(self.sampling.capped(DENSITY_CAP))
+    def solve(self, energy: Energy, ridges: Ridges) -> tuple[Iterator[Tensor], LinearMap]:
+        density = self.sampling.capped(DENSITY_CAP)
+        precondition = preconditioner(density, ridges, energy.lambda_, Support.whole(density.shape, density.device))
         return lbfgs(energy.evaluate, self.start, precondition), precondition
 
 

@@ -76,11 +76,11 @@ class CpuEncoding:
 
     def normal(self, weights: Tensor) -> LinearMap:
         """adjoint(weights * forward(image)), for which the samples stay in the kernel's order. weights: (sample,)."""
-        in_order = weights.numpy()[self._order]
+        in_order, groups = weights.numpy()[self._order], list(self._groups())
 
         def product(image: Tensor) -> Tensor:
             total = np.zeros(self._support.size, np.complex64)
-            for coils, hybrid, quads in self._groups():
+            for coils, hybrid, quads in groups:
                 self._sample(image, coils, hybrid, quads)
                 signs = np.float32([1, -1] * COILS) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
                 in_parallel(_weigh, self._sample_shares, quads, in_order, signs)
@@ -113,7 +113,7 @@ class CpuEncoding:
 
     def _conjugate(self, total: Complex) -> Tensor:
         image = torch.from_numpy(total).conj_physical_()
-        return image.view(self._support.shape) if self._support.mask is None else image
+        return image.view(self._support.shape) if self._support.is_whole else image
 
 
 def _by_coil(quads: Floats) -> Complex:

@@ -1,0 +1,41 @@
+"""The inverse of a circulant model of the energy's Hessian."""
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from wcrr.mri.support import Support
+from wcrr.priors.ridges import Ridges
+from wcrr.priors.spectrum import power_spectrum
+from wcrr.solvers.common import LinearMap
+
+STIFF_SHARE = 0.2
+"""About this share of the filters' responses lie in the steep middle of the potential."""
+
+DENSITY_FLOOR = 0.02
+
+
+def preconditioner(density: Tensor, ridges: Ridges, lambda_: float, support: Support) -> LinearMap:
+    """density: (z, y, x) in the order of an FFT, the data term's weight in each cell of k-space."""
+    depth, rows, columns = (next_fast_len(side.stop - side.start, real=True) for side in support.box)
+    grid = support.moved_to((depth, rows, columns))
+    stiffness = power_spectrum(list(ridges.turned_layers(support.shape)), ridges.beta, grid.shape)
+    diagonal = _blurred(density, grid.shape).add_(stiffness, alpha=lambda_ * STIFF_SHARE)
+    inverse = diagonal.add_(DENSITY_FLOOR * density.mean()).reciprocal_()[..., None]
+
+    def precondition(image: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(grid.unpack(image))
+        torch.view_as_real(spectrum).mul_(inverse)
+        return grid.pack(torch.fft.ifftn(spectrum)).view(image.shape)
+
+    return precondition
+
+
+def _blurred(density: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """By about one cell, as the coil maps blur k-space, and at the frequencies of an FFT of `shape`."""
+    for axis, length in enumerate(shape):
+        cells = density.shape[axis]
+        nearest = (torch.fft.fftfreq(length, device=density.device) * cells).round().long()
+        below, here, above = (density.index_select(axis, (nearest + shift) % cells) for shift in (-1, 0, 1))
+        density = here.lerp_(below.lerp_(above, 0.5), 0.5)
+    return density
