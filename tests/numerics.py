@@ -4,9 +4,19 @@ import math
 
 import torch
 
+from wcrr.mri.support import Support
+
 
 def random_complex(*shape):
     return torch.randn(shape, dtype=torch.complex64)
+
+
+def ragged_support(shape):
+    """Off centre, with empty rows and planes, and rows of every length."""
+    voxels = torch.rand(shape) < 2 / shape[2]
+    voxels[0] = voxels[:, -1] = voxels[..., 0] = False
+    voxels[-1, 0, -1] = True
+    return Support.around(voxels)
 
 
 def relative_error(found, expected):

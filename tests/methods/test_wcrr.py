@@ -13,6 +13,7 @@ from wcrr.evaluation.scores import masked_psnr
 from wcrr.methods.strength import automatic_strength, signal_level
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
+from wcrr.simulation.scan import Protocol, simulate
 
 
 def preview_and_result(scan, **properties):
@@ -67,6 +68,23 @@ def test_without_a_noise_scan_the_strength_is_nearly_the_same(golf):
 def test_given_values_are_used_and_no_start_is_needed(golf):
     (result,) = run_chain([Wcrr(lambda_=0.5, sigma=0.02, iterations=2)], [as_scan(golf)])
     assert [result.facts[name] for name in ("lambda", "sigma", "iterations")] == [0.5, 0.02, 2]
+
+
+def test_a_time_limit_gives_the_image_so_far_and_marks_it(golf):
+    _, hurried = preview_and_result(as_scan(golf), time_limit=1e-6)
+    _, one_step = preview_and_result(as_scan(golf), iterations=1, time_limit=1e6)
+    assert "time limit" in hurried.facts["unfinished"]
+    assert "unfinished" not in one_step.facts
+    assert relative_error(hurried.image, one_step.image) < 1e-5
+
+
+def test_skipping_the_air_leaves_the_object_as_it_is():
+    head = torch.nn.functional.pad(simulated(shape=(21, 23, 25)).truth, (34, 3, 2, 13, 2, 3))
+    simulation = simulate(Protocol(shape=head.shape, trajectory="radial", coils=4, noise=0.01), head)
+    skipped, whole = (preview_and_result(as_scan(simulation), skip_air=skip)[1].image for skip in (True, False))
+    assert skipped.eq(0).float().mean() > 0.3 > whole.eq(0).float().mean()
+    assert skipped[head > 0].ne(0).all()
+    assert masked_psnr(skipped, head) > masked_psnr(whole, head) - 0.05
 
 
 def test_sending_every_shot_twice_is_less_noise_under_twice_the_data_term(golf):

@@ -3,10 +3,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from numerics import assert_adjoint, direct_sum, random_complex, relative_error
+from numerics import assert_adjoint, direct_sum, ragged_support, random_complex, relative_error
 from wcrr.mri.cpu.encoding import CpuEncoding
-from wcrr.mri.data_term import DataTerm
-from wcrr.mri.encoding import Encoding, plan_encoding
+from wcrr.mri.data_term import DataTerm, Expansion
+from wcrr.mri.encoding import Encoding, plan_encoding, plan_rough_encoding
 from wcrr.mri.nufft import plan_nufft
 from wcrr.mri.sampling import Sampling
 
@@ -21,6 +21,27 @@ def test_the_cpu_kernel_matches_the_direct_sum(shape, coils):
     encoding = CpuEncoding(trajectory, maps)
     assert relative_error(encoding.forward(image), direct_sum(maps * image, trajectory)) < 1.5e-3
     assert_adjoint(encoding.forward, encoding.adjoint, image)
+
+
+@given(shape=st.tuples(st.integers(2, 13), st.integers(2, 17), st.integers(2, 41)), coils=st.integers(1, 5))
+def test_the_cpu_kernel_skips_the_air_and_changes_nothing(shape, coils):
+    trajectory, maps, support = edge_to_edge(200), random_complex(coils, *shape), ragged_support(shape)
+    encoding, image, weights = CpuEncoding(trajectory, maps, support), random_complex(support.size), torch.rand(203)
+    expected = direct_sum(maps * support.unpack(image), trajectory)
+    assert relative_error(encoding.forward(image), expected) < 1.5e-3
+    assert_adjoint(encoding.forward, encoding.adjoint, image)
+    assert relative_error(encoding.normal(weights)(image), encoding.adjoint(weights * expected)) < 1.5e-3
+
+
+def test_the_expansion_is_exact_at_its_centre_and_off_by_a_small_share_of_a_step():
+    trajectory, maps, support = edge_to_edge(3000), random_complex(5, 15, 17, 19), ragged_support((15, 17, 19))
+    exact = DataTerm(plan_encoding(trajectory, maps, support), random_complex(5, 3003), torch.rand(3003))
+    centre, moved = random_complex(2, support.size)
+    expansion = Expansion(exact, centre, plan_rough_encoding(trajectory, maps, support))
+    (value, gradient), (moved_value, moved_gradient) = exact.evaluate(centre), exact.evaluate(moved)
+    assert relative_error(expansion.evaluate(centre)[1], gradient) < 1e-6
+    assert relative_error(expansion.evaluate(moved)[1] - gradient, moved_gradient - gradient) < 0.08
+    assert expansion.evaluate(moved)[0] == pytest.approx(moved_value - value, abs=0.02 * value)
 
 
 @pytest.mark.parametrize("threads", [1, 3, 40])

@@ -5,8 +5,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from numerics import assert_adjoint, random_complex, relative_error
+from numerics import assert_adjoint, ragged_support, random_complex, relative_error
 from wcrr.priors.cpu_ridges import CpuRidges
+from wcrr.priors.fast import PackedRidges
 from wcrr.priors.ridges import Ridges, respond, respond_transposed
 from wcrr.priors.spectrum import compose, power_spectrum, spectral_norm
 
@@ -29,6 +30,15 @@ def test_the_kernel_matches_plain_torch(shape, widths):
     assert relative_error(gradient, expected_gradient) < 1e-4
 
 
+@given(shape=st.tuples(st.integers(2, 21), st.integers(2, 19), st.integers(2, 53)))
+def test_the_kernel_skips_the_air_and_changes_nothing(shape):
+    ridges, support = random_ridges(), ragged_support(shape)
+    fast, plain = CpuRidges(ridges, support), PackedRidges(ridges, support)
+    for image in random_complex(2, support.size):
+        assert fast.evaluate(image)[0] == pytest.approx(plain.evaluate(image)[0], rel=1e-4)
+        assert relative_error(fast.evaluate(image)[1], plain.evaluate(image)[1]) < 1e-4
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_slabs_join_without_a_seam(monkeypatch, threads):
     monkeypatch.setattr("wcrr.hardware.cpu_threads", lambda: threads)
@@ -40,7 +50,7 @@ def test_slabs_join_without_a_seam(monkeypatch, threads):
 
 
 def test_the_kernel_refuses_another_shape():
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match="expected 125"):
         CpuRidges(random_ridges(), (5, 5, 5)).evaluate(random_complex(5, 5, 6))
 
 

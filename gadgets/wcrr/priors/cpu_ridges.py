@@ -51,10 +51,10 @@ class CpuRidges:
         result = np.zeros(source.shape, np.float32)
 
         def slab(first: int, last: int) -> np.ndarray:
-            return sum(
-                sweep(first, last, self._spaces[first, last], cascade, source, support.rows, mode, stored, result)
-                for cascade, stored in zip(self._cascades, curvature, strict=True)
-            )
+            space, totals = self._spaces[first, last], np.zeros(len(self._alpha))
+            for cascade, stored in zip(self._cascades, curvature, strict=True):
+                totals += sweep(first, last, space, cascade, source, support.rows, mode, stored, result)
+            return totals
 
         value = float((sum(in_parallel(slab, self._slabs)) / self._alpha**2).sum()) / len(QUARTER_TURNS)
         return value, torch.view_as_complex(torch.from_numpy(result)).view(image.shape)

@@ -82,7 +82,7 @@ class CpuEncoding:
             total = np.zeros(self._support.size, np.complex64)
             for coils, hybrid, quads in groups:
                 self._sample(image, coils, hybrid, quads)
-                signs = np.float32([1, -1] * COILS) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
+                signs = np.array([1, -1] * COILS, np.float32) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
                 in_parallel(_weigh, self._sample_shares, quads, in_order, signs)
                 self._add_transpose(total, coils, hybrid, quads)
             return self._conjugate(total)
