@@ -18,7 +18,8 @@ from wcrr.chain.properties import declared_properties
 from wcrr.chain.registry import SHIPPED_GADGETS, shipped_gadget
 from wcrr.chain.stock import STAND_INS
 from wcrr.mrd import messages
-from wcrr.mrd.decoding import read_message
+from wcrr.mrd.decoding import READOUT_START, plain_readout_size, read_message
+from wcrr.mrd.readouts import Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 from wcrr.mrd.wire import Wire
 from wcrr.node.peers import Peer, identify_peer
@@ -88,6 +89,18 @@ def test_the_message_reader(pieces):
             start = stream.tell()
             assert isinstance(read_message(Wire(stream)), messages.Message)
             assert stream.tell() > start
+
+
+@searching
+@given(damaged(MESSAGES[:1] + MESSAGES[-1:], EXTREMES))
+def test_a_readout_that_is_passed_on_unread_is_one_that_the_reader_takes(raw):
+    start = raw.ljust(READOUT_START.size, b"\0")[: READOUT_START.size]
+    if size := plain_readout_size(start):
+        stream = io.BytesIO(raw.ljust(size + 1, b"\0"))
+        assert isinstance(read_message(Wire(stream)), Readout)
+        assert stream.tell() == size
+    else:
+        assert raw != MESSAGES[0]
 
 
 @searching

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from dataclasses import dataclass
 
 from wcrr.chain.gadget import Gadget
 from wcrr.chain.memory import check_header
@@ -31,7 +31,7 @@ def run_chain(gadgets: Sequence[Gadget], items: Iterable[object], header: Header
     stream = iter(items)
     for gadget in gadgets:
         if header is not None:
-            with _blaming(gadget):
+            with _Blaming(gadget):
                 gadget.start(header)
         stream = _through(gadget, stream)
     return stream
@@ -74,21 +74,27 @@ def reconstruct_stream(gadgets: Sequence[Gadget], header: Header | bytes, items:
 
 
 def _through(gadget: Gadget, items: Iterator[object]) -> Iterator[object]:
+    blaming = _Blaming(gadget)
     for item in items:
-        with _blaming(gadget):
+        with blaming:
             yield from gadget.process(item)
-    with _blaming(gadget):
+    with blaming:
         yield from gadget.finish()
 
 
-@contextmanager
-def _blaming(gadget: Gadget) -> Iterator[None]:
-    try:
-        yield
-    except WcrrError:
-        raise
-    except Exception as error:
-        reason = f"The gadget {type(gadget).__name__} failed with {type(error).__name__}: {error}"
+@dataclass(frozen=True)
+class _Blaming:
+    """Names the gadget in an unforeseen error. A class, which is cheap enough to enter for each readout."""
+
+    gadget: Gadget
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, Exception) or isinstance(error, WcrrError):
+            return
+        reason = f"The gadget {type(self.gadget).__name__} failed with {type(error).__name__}: {error}"
         if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
             reason = f"The memory ran out. Free some, lower compress.coils, or use a larger machine. {reason}"
         raise GadgetFailed(reason) from error

@@ -1,5 +1,7 @@
 """Bytes to messages."""
 
+import struct
+
 import numpy as np
 
 from wcrr.errors import WcrrError
@@ -14,6 +16,10 @@ from wcrr.mrd.meta import decode_meta
 from wcrr.mrd.readouts import READOUT_HEADER, Flag, Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 from wcrr.mrd.wire import Wire
+
+READOUT_START = struct.Struct("<H2xQ24xH2xH136xH")
+"""A readout message as far as it decides its size: the id, then the flags, samples, coils and trajectory columns."""
+_COMPRESSED = (Flag.ZFP_COMPRESSED | Flag.NHLBI_COMPRESSED).value
 
 
 def read_message(wire: Wire) -> Message:
@@ -59,6 +65,15 @@ def read_message(wire: Wire) -> Message:
         f"The message id {identifier} is not one of Gadgetron's protocol. The sender speaks another, or a gadget "
         "before the node corrupted the stream, as RemoveROOversamplingGadget does to readouts with a trajectory."
     )
+
+
+def plain_readout_size(start: bytes | bytearray) -> int | None:
+    """The bytes of the message that starts so, if it is an uncompressed readout that `read_message` would accept."""
+    identifier, flags, samples, coils, columns = READOUT_START.unpack(start)
+    arrays = 4 * samples * columns, 8 * samples * coils
+    if identifier != MessageId.READOUT or flags & _COMPRESSED or coils > COILS.most or max(arrays) > READOUT_BYTES.most:
+        return None
+    return 2 + READOUT_HEADER.itemsize + sum(arrays)
 
 
 def _as_text(raw: bytes) -> str:

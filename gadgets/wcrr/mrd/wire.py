@@ -45,7 +45,8 @@ class Wire:
         return self._read(dtype.itemsize, what, TEXT_BYTES).view(dtype)[0]
 
     def _read(self, size: int, what: str, limit: Limit) -> np.ndarray:
-        limit.check(size, f"For {what}, the stream announces")
+        if size > limit.most:  # The sentence would cost as much as a small read.
+            limit.check(size, f"For {what}, the stream announces")
         try:
             raw = np.empty(size, np.uint8)
         except MemoryError as error:

@@ -2,12 +2,12 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from contextvars import copy_context
 
 from wcrr.errors import WcrrError
-from wcrr.mrd.decoding import read_message
+from wcrr.mrd.decoding import READOUT_START, plain_readout_size, read_message
 from wcrr.mrd.messages import Close, Data, Message
 from wcrr.mrd.wire import Wire
 from wcrr.node.link import TICK, ConnectionLost, Link
@@ -60,6 +60,21 @@ class Inbox:
         self._has_data |= isinstance(message, Data)
         return message
 
+    def arrived_readouts(self) -> Iterator[memoryview]:
+        """The bytes of the plain readouts that come next and are whole, in pieces that each last until the next.
+
+        Passing these on costs far less than decoding them. It never waits.
+        """
+        buffer = None
+        while (end := self._end_of_arrived_readouts()) > self.position:
+            self._has_data = True
+            buffer = buffer or memoryview(bytearray(_CHUNK_BYTES))
+            start, self.position = self.position, end
+            for position in range(start, end, _CHUNK_BYTES):
+                with self._changed:
+                    self._recording.read_at(position, piece := buffer[: end - position])
+                yield piece
+
     def peek(self, give_up: GiveUp = never) -> Message | None:
         """What `receive` will return, or None if it will raise."""
         start = self.position
@@ -85,20 +100,26 @@ class Inbox:
         self._recorder.join()
 
     def readinto(self, buffer: memoryview) -> int:
-        filled = 0
         with self._changed:
-            while filled < len(buffer):
-                if self.position < len(self._recording):
-                    if not (size := self._recording.read_at(self.position, buffer[filled:])):
-                        raise WcrrError(f"Another program has shortened {self._recording.path}.")
-                    filled, self.position = filled + size, self.position + size
-                elif self._problem:
+            while (size := min(len(buffer), len(self._recording) - self.position)) < len(buffer):
+                if self._problem:
                     raise self._problem
-                elif self._over:
+                if self._over:
                     break
-                else:
-                    self._wait()
-        return filled
+                self._wait()
+            self._recording.read_at(self.position, buffer[:size])
+        self.position += size
+        return size
+
+    def _end_of_arrived_readouts(self) -> int:
+        end, start = self.position, bytearray(READOUT_START.size)
+        with self._changed:
+            while end - self.position < _CHUNK_BYTES and end + len(start) <= len(self._recording):
+                self._recording.read_at(end, memoryview(start))
+                if (size := plain_readout_size(start)) is None or end + size > len(self._recording):
+                    break
+                end += size
+        return end
 
     def _wait(self) -> None:
         self._link.patience.check(self._last_heard, "sent")

@@ -11,7 +11,6 @@ from wcrr.chain.entries import Entry
 from wcrr.chain.gadget import Gadget
 from wcrr.limits import IMAGE_BYTES
 from wcrr.mrd.header import Header
-from wcrr.mrd.wire import Wire
 from wcrr.node.link import Link
 
 
@@ -49,8 +48,8 @@ class Job:
 def send_order(link: Link, order: Setup | Job) -> None:
     """Pickled, which is safe here: only the listener writes to a worker's sockets, and a peer's text is data in it."""
     raw = pickle.dumps(order)
-    link.send(struct.pack("<Q", len(raw)) + raw)
+    link.send(memoryview(struct.pack("<Q", len(raw)) + raw))
 
 
 def receive_order(link: Link) -> Any:
-    return pickle.loads(Wire(link).counted("Q", "an order", IMAGE_BYTES))
+    return pickle.loads(link.wire.counted("Q", "an order", IMAGE_BYTES))

@@ -1,9 +1,12 @@
 """A socket as a two-way stream of messages."""
 
+import io
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from wcrr.errors import WcrrError
 from wcrr.mrd.decoding import read_message
@@ -14,6 +17,7 @@ from wcrr.mrd.wire import Wire
 LOOPBACK = "127.0.0.1"
 TICK = 0.1
 """Seconds after which a waiting thread looks whether it should still wait."""
+_READ_AHEAD = 2**16
 
 
 class ConnectionLost(WcrrError):
@@ -33,8 +37,19 @@ class Patience:
             raise ConnectionLost(f"The other side {verb} nothing for {self.seconds:g} s, {self.consequence}.")
 
 
+class _Incoming(io.RawIOBase):
+    def __init__(self, receive_some: Callable[[memoryview], int]) -> None:
+        self._receive_some = receive_some
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._receive_some(buffer)
+
+
 class Link:
-    """One thread may send while another receives."""
+    """One thread may send while another receives. `receive` reads ahead, so it does not mix with `receive_some`."""
 
     def __init__(self, connection: socket.socket, patience: Patience | None = None) -> None:
         connection.settimeout(TICK)
@@ -42,15 +57,10 @@ class Link:
         self.patience = patience or Patience()
         self._socket = connection
         self._failed = False
+        self.wire = Wire(io.BufferedReader(_Incoming(self.receive_some), _READ_AHEAD))
 
     def receive(self) -> Message:
-        return read_message(Wire(self))
-
-    def readinto(self, buffer: memoryview) -> int:
-        filled = 0
-        while filled < len(buffer) and (size := self.receive_some(buffer[filled:])):
-            filled += size
-        return filled
+        return read_message(self.wire)
 
     def receive_some(self, buffer: memoryview) -> int:
         """The number of bytes that were put into `buffer`, which is 0 at the end. Silence is the caller's to judge."""
@@ -60,8 +70,9 @@ class Link:
             except OSError as error:
                 self._raise_unless_tick(error)
 
-    def send(self, message: Message | bytes) -> None:
-        unsent, progressed = memoryview(message if isinstance(message, bytes) else encode(message)), time.monotonic()
+    def send(self, message: Message | memoryview) -> None:
+        unsent = message if isinstance(message, memoryview) else memoryview(encode(message))
+        progressed = time.monotonic()
         try:
             while unsent:
                 try:

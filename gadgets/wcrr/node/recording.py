@@ -52,13 +52,14 @@ class Recording:
         self._rest += chunk
         self._in_memory[self.name] = len(self._rest)
 
-    def read_at(self, position: int, buffer: memoryview) -> int:
-        """The number of bytes that were put into `buffer`."""
-        if self._file is not None and position < self._saved:
-            return os.preadv(self._file, [buffer[: self._saved - position]], position)
-        piece = self._rest[position - self._saved : position - self._saved + len(buffer)]
-        buffer[: len(piece)] = piece
-        return len(piece)
+    def read_at(self, position: int, buffer: memoryview) -> None:
+        """Fill `buffer` with bytes that have been appended."""
+        while self._file is not None and buffer and position < self._saved:
+            if not (size := os.preadv(self._file, [buffer[: self._saved - position]], position)):
+                raise WcrrError(f"Another program has shortened {self.path}.")
+            position, buffer = position + size, buffer[size:]
+        if buffer:
+            buffer[:] = self._rest[position - self._saved : position - self._saved + len(buffer)]
 
     def whereabouts(self) -> str:
         """For the end of an error message."""

@@ -122,7 +122,7 @@ class _Session:
                     self._conversation.receive()
                     self._inbox.position = start
 
-    def _data(self, over: threading.Event) -> Iterator[Message]:
+    def _data(self, over: threading.Event) -> Iterator[Message | memoryview]:
         def give_up(silence: float) -> bool:
             return over.is_set() or (silence > _STALL and self._workers.are_awaited)
 
@@ -133,3 +133,4 @@ class _Session:
                 yield from message.items
             elif not isinstance(message, Text):  # A text is not logged, since it may name the patient.
                 raise WcrrError(f"A {type(message).__name__} message came among the data. Send one scan a connection.")
+            yield from self._inbox.arrived_readouts()

@@ -18,7 +18,7 @@ from wcrr.mrd.wire import StreamEnded
 from wcrr.node.jobs import Job, Setup, send_order
 from wcrr.node.link import ConnectionLost, Link
 
-Feed = Callable[[threading.Event], Iterator[Message]]
+Feed = Callable[[threading.Event], Iterator[Message | memoryview]]
 """Gives the data of a scan. It must not go on waiting for more once the event is set."""
 
 _STDERR = 2
@@ -97,7 +97,7 @@ class Worker:
             raise WorkerDied(self._reason or _explain_exit(code)) from error
 
 
-def _feed(link: Link, job: Job, data: Iterator[Message]) -> None:
+def _feed(link: Link, job: Job, data: Iterator[Message | memoryview]) -> None:
     """Without a CLOSE, the worker finishes what it has begun and drops the rest."""
     try:
         send_order(link, job)

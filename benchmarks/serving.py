@@ -1,0 +1,71 @@
+"""`wcrr serve` in a process of its own, for the benchmarks that play its peers."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+LONGEST_WAIT = 600
+"""Seconds after which the node is taken to hang."""
+
+
+@dataclass
+class Node:
+    process: subprocess.Popen
+    folder: Path
+    """Deleted with the node. It holds the log and the spool."""
+
+    @property
+    def spool(self) -> Path:
+        return self.folder / "spool"
+
+    def log(self) -> str:
+        return (self.folder / "log").read_text()
+
+    def wait_for(self, condition: Callable[[], T]) -> T:
+        """The first true value of `condition()`."""
+        deadline = time.monotonic() + LONGEST_WAIT
+        while not (value := condition()):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                sys.exit(f"The node has ended or hangs. Its log:\n{self.log()}")
+            time.sleep(0.01)
+        return value
+
+    def connect(self) -> socket.socket:
+        port = self.wait_for(lambda: re.search(r"Listening on \S+:(\d+)", self.log()))[1]
+        return socket.create_connection(("127.0.0.1", int(port)), LONGEST_WAIT)
+
+    def workers(self) -> list[int]:
+        """Their process ids."""
+        command = ["ps", "-o", "pid=", "--ppid", str(self.process.pid)]
+        return list(map(int, subprocess.run(command, capture_output=True, check=False).stdout.split()))
+
+
+@contextmanager
+def running_node(options: Sequence[str] = (), prefix: Sequence[str] = ()) -> Iterator[Node]:
+    """Once it is ready. `prefix` is a command that runs it in its own place, such as prlimit."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        command = [*prefix, sys.executable, "-m", "wcrr", "serve", "--port=0", f"--spool={folder / 'spool'}", *options]
+        with (folder / "log").open("w") as log, subprocess.Popen(command, stderr=log) as process:
+            try:
+                node = Node(process, folder)
+                node.wait_for(lambda: "Ready." in node.log())
+                yield node
+            finally:
+                process.kill()
+
+
+def cpu_seconds(process_id: int) -> float:
+    fields = Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
