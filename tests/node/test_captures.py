@@ -6,6 +6,7 @@ import pytest
 
 from probes import gadget, node_part, stacked
 from sockets import decoded, encoded, exchange, raw_reply
+from wcrr.chain.noise_store import NoiseScan, store_noise
 from wcrr.mrd.files import open_raw
 from wcrr.mrd.image import Image
 from wcrr.mrd.image_files import write_images
@@ -70,6 +71,12 @@ def test_queries_are_answered_like_the_real_server(port, capture, samples):
     assert raw_reply(port, capture("client_info_query")) == capture("server_info_reply")
     assert exchange(port, capture("client_dependency_query")) == []
     assert exchange(port, capture("client_noisedep_conn1")) == [Dependency({"status": ["failed"]})]
+
+
+def test_stored_noise_is_summarised_like_the_real_servers(port, capture, tmp_path, monkeypatch):
+    monkeypatch.setenv("WCRR_NOISE", str(tmp_path))
+    store_noise("1_2_3_19", NoiseScan(np.diag([0.25, 2.25]).astype(complex), 100, 5.0, ()))
+    assert raw_reply(port, capture("client_noisedep_conn1")) == capture("reply_noise_summary")
 
 
 def test_a_file_is_sent_as_the_real_client_sends_it(captures, capture):

@@ -19,8 +19,9 @@ from wcrr.mrd.image_files import read_images
 from wcrr.mrd.messages import Close, ConfigName, HeaderText, Text
 
 COLD_SERVE = """
-import sys, wcrr.cli.main, wcrr.node.server as server
-server.Setup = lambda overrides, warm_up, level, setup=server.Setup: setup(overrides, False, level)
+import signal, sys, wcrr.cli.main, wcrr.node.server as server
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
+server.Setup = lambda overrides, warm_up, *rest, setup=server.Setup: setup(overrides, False, *rest)
 server._STOPPING_PATIENCE = 0.5
 sys.exit(wcrr.cli.main.main())
 """
@@ -68,10 +69,11 @@ def test_after_kill_9_the_spooled_scans_reconstruct_and_no_worker_stays(node, tm
         assert_echo(read_images(path.with_suffix(".h5")), SCAN if path.read_bytes() == GATED else SCAN[:-1])
 
 
-def test_sigterm_finishes_the_scan_in_hand_and_saves_a_stalled_one(node, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_finishes_the_scan_in_hand_and_saves_a_stalled_one(node, tmp_path, number):
     process, port, log = node
     with two_scans_in_hand(port, tmp_path) as (_, computing, _):
-        process.terminate()
+        process.send_signal(number)
         eventually(lambda: "Stopping once 2 sessions" in log())
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", port))

@@ -21,6 +21,7 @@ from sockets import (
     raw_reply,
     until_close,
 )
+from wcrr.chain.noise_store import NoiseScan, store_noise
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Query, Response, Text
 from wcrr.mrd.readouts import Flag
 from wcrr.node import conversation, session
@@ -141,6 +142,16 @@ def test_a_bad_stream_gets_its_reason_and_the_next_scan_works(port, messages, re
 
 def test_a_noise_measurement_closes_cleanly(port):
     assert raw_reply(port, OPENING, *readouts(flags=Flag.NOISE), Close()) == encoded(Close())
+
+
+@pytest.mark.parametrize(("variances", "dwell", "least"), [([0, 4, 9], 5.0, "2.0"), ([0, 0], 5.0, ""), ([4], 0.0, "")])
+def test_a_client_is_never_given_a_noise_level_of_0(port, variances, dwell, least, tmp_path, monkeypatch):
+    monkeypatch.setenv("WCRR_NOISE", str(tmp_path))
+    store_noise("7", NoiseScan(np.diag(variances).astype(complex), 100, dwell, ()))
+    question = gadget("NoiseSummaryGadget", "gadgetron_mricore", noise_file="GadgetronNoiseCovarianceMatrix_7")
+    (reply,) = exchange(port, ConfigText(document(question).encode()), Close())
+    assert reply.attributes["status"] == ["success" if least else "failed"]
+    assert reply.attributes.get("min_sigma", [""]) == [least]
 
 
 @pytest.mark.parametrize("size", [0, 1, 500, len(OPENING), len(WHOLE) - 20])

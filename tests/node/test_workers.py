@@ -40,6 +40,14 @@ def test_a_worker_that_dies_before_it_takes_a_scan_does_not_cost_it(port, monkey
     assert not victims
 
 
+@pytest.mark.parametrize("scan", [SCAN, readouts(3, 32, 20000)], ids=["all data taken", "data left"])
+def test_a_reconstruction_that_hangs_is_ended(site, scan):
+    with running_server(time_limit=0.3) as port:
+        failure = exchange(port, ConfigName("gate"), HeaderText(HEADER), *scan, Close())[-1]
+    assert "ended after 0.3 s" in failure.text
+    assert ".v1.mrd" in failure.text
+
+
 def test_scans_reuse_a_worker_unless_a_gadget_has_failed_in_it(port):
     def process_id():
         return exchange(port, GATED)[0].attributes["pid"]

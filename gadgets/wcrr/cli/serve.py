@@ -35,6 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="end a session whose peer sends or takes nothing for so long (default: 3600)",
     )
+    add(
+        "--time-limit",
+        type=_number(float, 0.1, 1e9),
+        default=21600,
+        metavar="SECONDS",
+        help="end a reconstruction that computes for so long after its last data (default: 21600)",
+    )
     add("--workers", type=_number(int, 1, 64), default=2, metavar="N", help="scans computed at once (default: 2)")
     add("--queue", type=_number(int, 0, 127), default=64, metavar="N", help="scans that may wait (default: 64)")
     add("--spool", type=Path, metavar="FOLDER", help="where scans are saved (default: ~/.local/state/wcrr/spool)")
@@ -53,6 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
         port=arguments.port,
         allowed=arguments.allow,
         timeout=arguments.timeout,
+        time_limit=arguments.time_limit,
         workers=arguments.workers,
         queue=arguments.queue,
         warm_up=True,

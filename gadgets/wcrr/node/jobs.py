@@ -2,6 +2,7 @@
 
 import pickle
 import struct
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,11 +30,13 @@ class Overrides:
 
 @dataclass(frozen=True)
 class Setup:
-    """What a worker is told when it starts."""
+    """How each worker is run."""
 
     overrides: Overrides
     warm_up: bool
     log_level: int
+    time_limit: float = threading.TIMEOUT_MAX
+    """Seconds for which it may compute without taking more data, before the listener kills it."""
 
 
 @dataclass(frozen=True)

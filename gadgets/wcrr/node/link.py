@@ -24,6 +24,10 @@ class ConnectionLost(WcrrError):
     """The socket failed or timed out."""
 
 
+class TimedOut(ConnectionLost):
+    """The other side has neither failed nor gone on."""
+
+
 @dataclass
 class Patience:
     """For how long a peer may send nothing, or take nothing. A server's sessions share one, which shutdown shortens."""
@@ -34,7 +38,7 @@ class Patience:
     def check(self, since: float, verb: str) -> None:
         """`since` is a time of the monotonic clock."""
         if time.monotonic() - since > self.seconds:
-            raise ConnectionLost(f"The other side {verb} nothing for {self.seconds:g} s, {self.consequence}.")
+            raise TimedOut(f"The other side {verb} nothing for {self.seconds:g} s, {self.consequence}.")
 
 
 class _Incoming(io.RawIOBase):

@@ -1,21 +1,43 @@
 """Answers to what clients ask of a Gadgetron server."""
 
+import numpy as np
+
 from wcrr import __version__
 from wcrr.chain.entries import Entry
+from wcrr.chain.noise_store import stored_noise
 from wcrr.limits import machine_bytes
 from wcrr.mrd.messages import Dependency, Query, Response
 
 _PROTOCOL_VERSION = "4.7.2"
 """The Gadgetron whose protocol the node speaks."""
 _BUILD = f"gadgetron-wcrr {__version__}"
-
-NO_STORED_NOISE = Dependency({"status": ["failed"]})
-"""The node keeps nothing between sessions, so it answers as a Gadgetron does that lacks the noise scan."""
+_NOISE_PREFIX = "GadgetronNoiseCovarianceMatrix_"
 
 
-def asks_for_noise(entries: list[Entry]) -> bool:
-    """Whether this is the extra connection that the client opens when the header names a noise dependency."""
-    return any(entry.classname == "NoiseSummaryGadget" for entry in entries)
+def noise_asked_for(entries: list[Entry]) -> str | None:
+    """The id of a measurement. The real client asks on an extra connection, before a scan that depends on one."""
+    for entry in entries:
+        if entry.classname == "NoiseSummaryGadget":
+            name = entry.properties.get("noise_file")
+            return name.text.removeprefix(_NOISE_PREFIX) if name else ""
+    return None
+
+
+def noise_summary(measurement_id: str) -> Dependency:
+    """The client's -T scales with the least deviation and the dwell time, so neither may be given as 0."""
+    noise = stored_noise(measurement_id)
+    if noise is None or not (noise.dwell > 0 and (live := noise.covariance.diagonal().real > 0).any()):
+        return Dependency({"status": ["failed"]})
+    sigmas = np.sqrt(noise.covariance.diagonal().real[live])
+    summary = {
+        "status": "success",
+        "channels": len(noise.covariance),
+        "min_sigma": sigmas.min(),
+        "max_sigma": sigmas.max(),
+        "mean_sigma": sigmas.mean(),
+        "noise_dwell_time_us": noise.dwell,
+    }
+    return Dependency({name: [str(value)] for name, value in summary.items()})
 
 
 def answer(query: Query) -> Response:

@@ -38,6 +38,7 @@ class Options:
     allowed: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = ()
     """Where peers may come from. Without any, from anywhere."""
     timeout: float = float("inf")
+    time_limit: float = Setup.time_limit
     workers: int = 1
     queue: int = CONNECTIONS.most
     warm_up: bool = False
@@ -55,7 +56,7 @@ class Server:
         self._patience = Patience(options.timeout)
         self._sessions: list[threading.Thread] = []
         self._is_stopping = self._is_aborting = False
-        setup = Setup(options.overrides, options.warm_up, log.getEffectiveLevel())
+        setup = Setup(options.overrides, options.warm_up, log.getEffectiveLevel(), options.time_limit)
         self.workers = Workers(setup, options.workers, options.queue)
         log.info("Listening on %s:%d", options.host, self.port)
 
@@ -81,12 +82,14 @@ class Server:
                 session.join(max(0, deadline - time.monotonic()))
 
     def run_until_signalled(self) -> None:
-        """After SIGTERM or Ctrl-C the scans in hand are finished, unless another follows."""
+        """After SIGTERM, Ctrl-C or a closed terminal the scans in hand are finished, unless another follows."""
 
         def on_signal(*_: object) -> None:
             self._is_stopping, self._is_aborting = True, self._is_stopping
 
-        before = {number: signal.signal(number, on_signal) for number in (signal.SIGTERM, signal.SIGINT)}
+        under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        numbers = [signal.SIGTERM, signal.SIGINT] + [signal.SIGHUP] * (not under_nohup)
+        before = {number: signal.signal(number, on_signal) for number in numbers}
         try:
             self.run()
         finally:

@@ -22,7 +22,7 @@ from wcrr.node.inbox import GaveUp
 from wcrr.node.jobs import Job
 from wcrr.node.link import Patience
 from wcrr.node.peers import Peer, identify_peer
-from wcrr.node.queries import NO_STORED_NOISE, asks_for_noise
+from wcrr.node.queries import noise_asked_for, noise_summary
 from wcrr.node.recording import Recording
 from wcrr.node.requests import json_parameters, requested_chain
 from wcrr.node.spool import Spool
@@ -97,8 +97,8 @@ class _Session:
         conversation.peer = peer or identify_peer(config, self._inbox.peek(lambda silence: silence > _HEADER_WAIT))
         header = conversation.receive() if conversation.peer is Peer.FIRE else None
         entries = requested_chain(config, json_parameters(self._inbox.peek()) if header else {})
-        if asks_for_noise(entries):
-            conversation.send(NO_STORED_NOISE)
+        if (measurement_id := noise_asked_for(entries)) is not None:
+            conversation.send(noise_summary(measurement_id))
             self._inbox.skip_to_end()
         elif isinstance(header := header or conversation.receive(), HeaderText):
             self._reconstruct(entries, header)

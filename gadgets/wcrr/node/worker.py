@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from contextvars import copy_context
+from itertools import chain
 
 from wcrr.errors import WcrrError
 from wcrr.mrd.image import Image
 from wcrr.mrd.messages import Close, Failure, Message
 from wcrr.mrd.wire import StreamEnded
 from wcrr.node.jobs import Job, Setup, send_order
-from wcrr.node.link import ConnectionLost, Link
+from wcrr.node.link import ConnectionLost, Link, Patience, TimedOut
 
 Feed = Callable[[threading.Event], Iterator[Message | memoryview]]
 """Gives the data of a scan. It must not go on waiting for more once the event is set."""
@@ -37,6 +38,7 @@ class Worker:
         self._control, theirs = socket.socketpair()
         self._link = Link(self._control)
         self._reason: str | None = None
+        self._time_limit = setup.time_limit
         # It imports what this process would. What it prints must stay out of a Gadgetron's stdout, which may be data.
         command = [sys.executable, "-P", "-m", "wcrr.node.worker_main", str(theirs.fileno())]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
@@ -63,12 +65,12 @@ class Worker:
         with theirs, suppress(OSError):  # A dead worker shows below.
             socket.send_fds(self._control, [b"!"], [theirs.fileno()])
         over = threading.Event()
-        with closing(Link(ours)) as link, ThreadPoolExecutor(1) as pool:
+        with closing(Link(ours, Patience(self._time_limit))) as link, ThreadPoolExecutor(1) as pool:
             try:
                 self._receive(link)
             except WorkerDied as error:
                 raise WorkerWasDead(str(error)) from error
-            feeding = pool.submit(copy_context().run, _feed, link, job, feed(over))
+            feeding = pool.submit(copy_context().run, self._feed, link, job, feed(over), over)
             try:
                 while not isinstance(message := self._receive(link), Close):
                     if isinstance(message, Failure):
@@ -89,23 +91,31 @@ class Worker:
             self._process.kill()
         self._link.close()
 
+    def _feed(self, link: Link, job: Job, data: Iterator[Message | memoryview], over: threading.Event) -> None:
+        """Without a CLOSE, the worker finishes what it has begun and drops the rest."""
+        time_left = self._time_limit
+        try:
+            send_order(link, job)
+            for message in chain(data, [Close()]):
+                try:
+                    link.send(message)
+                except TimedOut:
+                    time_left = 0
+                    raise
+        finally:
+            link.finish_sending()
+            if not over.wait(time_left):
+                self.kill(
+                    f"The reconstruction was ended after {self._time_limit:g} s. Ask for fewer iterations, "
+                    "or give the node a longer --time-limit."
+                )
+
     def _receive(self, link: Link) -> Message:
         try:
             return link.receive()
         except (StreamEnded, ConnectionLost) as error:
             code = self._process.wait()
             raise WorkerDied(self._reason or _explain_exit(code)) from error
-
-
-def _feed(link: Link, job: Job, data: Iterator[Message | memoryview]) -> None:
-    """Without a CLOSE, the worker finishes what it has begun and drops the rest."""
-    try:
-        send_order(link, job)
-        for message in data:
-            link.send(message)
-        link.send(Close())
-    finally:
-        link.finish_sending()
 
 
 def _explain_exit(code: int) -> str:

@@ -51,7 +51,7 @@ def main(control: socket.socket) -> None:
 
 def _follow_the_listener() -> None:
     """It alone decides when a worker ends, and its own end is the worker's."""
-    for signal_number in (signal.SIGINT, signal.SIGTERM):
+    for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(signal_number, signal.SIG_IGN)
     with suppress(OSError):  # Short of memory, Linux is to kill a worker rather than the listener.
         Path("/proc/self/oom_score_adj").write_text("500")
