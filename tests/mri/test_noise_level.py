@@ -53,3 +53,12 @@ def test_zero_padding_is_not_taken_for_silence(radial):
 def test_readouts_of_one_sample_give_a_level():
     kspace = KSpace(torch.randn(2, 500, dtype=torch.complex64), torch.rand(500, 3) - 0.5, torch.arange(500))
     assert estimate_noise(kspace, SHAPE) == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("coils", [1, 8])
+def test_a_roll_off_is_ignored_without_oversampling_too(coils):
+    trajectory = torch.cartesian_prod(torch.zeros(1), torch.linspace(-0.5, 0.5, 200), torch.linspace(-0.5, 0.5, 64))
+    response = ((0.55 - torch.fft.fftfreq(64).abs()) / 0.2).clamp(max=1)
+    filtered = torch.fft.ifft(torch.randn(coils, 200, 64, dtype=torch.complex64) * response, norm="ortho")
+    kspace = KSpace(filtered.flatten(1), trajectory, torch.arange(200).repeat_interleave(64))
+    assert estimate_noise(kspace, (1, 200, 64)) == pytest.approx(1, rel=0.1)

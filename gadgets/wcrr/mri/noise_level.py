@@ -18,7 +18,9 @@ FEWEST_WINDOWS, MOST_WINDOWS = 100, 1000
 OVERSAMPLED = 0.65
 """In grid steps per sample. The spectrum of a slower window reaches well beyond the FOV."""
 FLAT_BAND = 0.33
-"""In cycles per sample: how far the receiver filter of an oversampled readout is trusted to be flat."""
+"""In cycles per sample: how far a receiver filter is trusted to be flat."""
+STEADY = 1.15
+"""A level that grows by less than this factor from the edge of k-space to halfway in is not that of the signal."""
 DEAD = 0.01
 """A coil with less than this share of the usual power is not working."""
 
@@ -34,10 +36,24 @@ def estimate_noise(kspace: KSpace, shape: Shape) -> float:
         return 0.0
     kspace = kspace if measured.all() else kspace.select(measured)
     return min(
-        _noise_in(kspace.samples, index, band)
+        _level(kspace.samples, index, oversampled)
         for length in WINDOW_LENGTHS
-        for index, band in _quiet_windows(kspace, shape, _windows(kspace.readout, length))
+        for index, oversampled in _quiet_windows(kspace, shape, _windows(kspace.readout, length))
     )
+
+
+def _level(samples: Tensor, index: Tensor, oversampled: bool) -> float:
+    """The level in the outermost of the windows `index`, (window, sample), which are sorted from outside in."""
+    count = min(MOST_WINDOWS, max(FEWEST_WINDOWS, len(index) // 4))
+    passed = _noise_in(samples, index[:count], FLAT_BAND)
+    if oversampled:
+        return passed
+    # The edges of the band may be quieter for want of an object, or because of the filter. If the pass band holds
+    # as much further in, it holds only noise.
+    middle = len(index) // 2
+    if middle >= count and _noise_in(samples, index[middle : middle + count], FLAT_BAND) < STEADY * passed:
+        return passed
+    return _noise_in(samples, index[:count], 0.5)
 
 
 def _windows(readout: Tensor, length: int) -> Tensor:
@@ -50,8 +66,8 @@ def _windows(readout: Tensor, length: int) -> Tensor:
     return starts[:, None] + torch.arange(length, device=readout.device)
 
 
-def _quiet_windows(kspace: KSpace, shape: Shape, index: Tensor) -> Iterator[tuple[Tensor, float]]:
-    """The outermost windows, then the outermost straight ones, each with the band that can be trusted.
+def _quiet_windows(kspace: KSpace, shape: Shape, index: Tensor) -> Iterator[tuple[Tensor, bool]]:
+    """All windows and then the straight ones, each from outside in, and whether they are oversampled.
 
     Oversampled windows are preferred, and straight ones project the object sharply.
     """
@@ -66,9 +82,7 @@ def _quiet_windows(kspace: KSpace, shape: Shape, index: Tensor) -> Iterator[tupl
     for group in groups:
         oversampled = bool((group & slow).sum() >= 0.05 * group.sum())
         members = (group & slow if oversampled else group).nonzero()[:, 0]
-        count = min(MOST_WINDOWS, max(FEWEST_WINDOWS, len(members) // 4))
-        chosen = members[radius[members].argsort(descending=True)[:count]]
-        yield index[chosen], FLAT_BAND if oversampled else 0.5
+        yield index[members[radius[members].argsort(descending=True)]], oversampled
 
 
 def _noise_in(samples: Tensor, index: Tensor, band: float) -> float:
