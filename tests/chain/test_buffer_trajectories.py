@@ -27,6 +27,7 @@ UNITS = {
     "radians": (2 * np.pi, "radians"),
     "grid": (np.array(MATRIX), "grid steps"),
     "per_metre": (1000 * np.divide(MATRIX, FOV), "cycles per metre"),
+    "radians_per_metre": (2000 * np.pi * np.divide(MATRIX, FOV), "radians per metre"),
 }
 
 
@@ -42,6 +43,15 @@ def test_the_unit_is_found_and_logged(unit, caplog):
 def test_a_trajectory_that_stops_short_is_not_stretched(unit):
     k = wobbly_shots() * 0.6
     assert_samples_of(only_scan(shots(k, sent=k * UNITS[unit][0])).kspace)
+
+
+def test_a_trajectory_from_minus_one_to_one_must_reach_the_edge():
+    assert_shows(only_scan(shots(sent=wobbly_shots() * 2)))
+    assert_samples_of(
+        only_scan(shots(wobbly_shots() * 0.9, sent=wobbly_shots() * 1.8), trajectory_unit="half_cycles").kspace
+    )
+    with pytest.raises(WcrrError, match="trajectory_unit=half_cycles"):
+        only_scan(shots(sent=wobbly_shots() * 1.7))
 
 
 def test_two_fitting_units_need_the_property():

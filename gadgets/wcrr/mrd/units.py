@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from wcrr.errors import WcrrError
 from wcrr.mrd.header import Space
 
-Unit = Literal["cycles", "radians", "grid", "per_metre"]
+Unit = Literal["cycles", "radians", "grid", "per_metre", "radians_per_metre", "half_cycles"]
 NAMES: dict[Unit, str] = {
     "cycles": "cycles per voxel",
     "radians": "radians per voxel",
     "grid": "grid steps",
     "per_metre": "cycles per metre",
+    "radians_per_metre": "radians per metre",
+    "half_cycles": "half cycles per voxel",
 }
 
 LEAST_REACH, MOST_REACH = 0.27, 0.75
@@ -30,8 +32,15 @@ STRAY = 1e-3
 
 def cycles_per_unit(unit: Unit, space: Space) -> NDArray[np.float64]:
     """(3,): the factors that turn kz, ky and kx into cycles per voxel of `space`."""
-    factors = {"cycles": 1, "radians": 1 / (2 * math.pi), "grid": 1 / np.array(space.matrix)}
-    return np.ones(3) * factors.get(unit, space.voxel / 1000)
+    factors = {
+        "cycles": 1,
+        "radians": 1 / math.tau,
+        "grid": 1 / np.array(space.matrix),
+        "per_metre": space.voxel / 1000,
+        "radians_per_metre": space.voxel / 1000 / math.tau,
+        "half_cycles": 0.5,
+    }
+    return np.ones(3) * factors[unit]
 
 
 def find_unit(trajectory: NDArray[np.float32], space: Space, stated: Unit | None) -> Unit:
@@ -42,6 +51,8 @@ def find_unit(trajectory: NDArray[np.float32], space: Space, stated: Unit | None
     # The shortest axis has no say: in a thin slab, half a cycle and one grid step are much the same number.
     long_axes = [axis for axis in np.argsort(space.matrix, kind="stable")[1:] if reach[axis] > 0]
     fitting = [unit for unit in possible if long_axes and reaches[unit][long_axes].mean() >= LEAST_REACH]
+    # Half cycles must end at the edge, or they would pass for cycles that overshoot.
+    fitting = [unit for unit in fitting if unit != "half_cycles" or abs(reaches[unit].max() - 0.5) < 0.05]
     fitting = [unit for unit in fitting if reaches[unit].max() <= EDGE] or fitting
     if stated is not None and stated in possible:
         return stated
