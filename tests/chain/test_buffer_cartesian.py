@@ -16,6 +16,7 @@ from scanner import (
     readout,
     scans,
     shots,
+    signal,
     wobbly_shots,
 )
 from wcrr.mrd.readouts import Flag
@@ -23,6 +24,7 @@ from wcrr.mri.nufft import GridFft, plan_nufft
 
 CARTESIAN = encoding(trajectory="Cartesian", step_1=(12, 6), step_2=(10, 5))
 OVERSAMPLED = encoding((30, 13, 11), (300, *FOV[1:]), "cartesian", recon=MATRIX, recon_fov=FOV)
+SLICES = "<slice><maximum>1</maximum></slice>"
 CENTRE = grid()[3:8, 3:9]
 """An ACS of 6 lines in 5 partitions."""
 
@@ -166,3 +168,63 @@ def test_each_contrast_prefers_its_own_acs():
 def test_an_acs_of_other_coils_or_without_signal_is_left_out(data, caplog):
     assert only_scan([readout(data, None, Flag.CALIBRATION, step_1=6, step_2=5), *shots()]).calibration is None
     assert "calibration readouts" in caplog.text
+
+
+def test_an_asymmetric_echo_with_unannounced_oversampling():
+    k = grid((30, 13, 11))[:, :, 11:]
+    assert_samples_of(only_scan(lines(k, center_sample=4), header(CARTESIAN)).kspace)
+
+
+def test_slices_that_the_header_counts_as_planes_are_2d(caplog):
+    flat = (15, 13, 1)
+    stack = encoding((15, 13, 2), trajectory="cartesian").replace("</encodingLimits>", SLICES + "</encodingLimits>")
+    readouts = [readout for number in (0, 1) for readout in lines(grid(flat), phantom(flat), slice=number)]
+    first, second = scans(readouts, header(stack))
+    assert_shows(first, phantom(flat))
+    assert_shows(second, phantom(flat))
+    assert "each is taken as 2D" in caplog.text
+
+
+@pytest.mark.parametrize("factor", [1.25, 0.9])
+def test_an_acs_with_another_field_of_view_is_moved_onto_the_grid(factor):
+    z, y, x = np.ogrid[-5:6, -6:7, -7:8]
+    blob = np.exp(-((z - 0.5) ** 2 + (y + 1) ** 2 + x**2) / 3)
+    space = encoding((15, 11, 9), np.multiply(FOV, [1, factor, factor]), "cartesian")
+    acs = lines(grid()[1:10, 1:12] / [1, factor, factor], blob, flags=Flag.CALIBRATION, encoding_space_ref=1)
+    found = only_scan(acs + shots(), header(encoding(), space))
+    assert takes_the_fft(found.calibration, found.shape)
+    expected = signal(found.calibration.trajectory.numpy()[:, ::-1], blob)
+    np.testing.assert_allclose(found.calibration.samples, expected, atol=0.02 * np.abs(expected).max())
+
+
+def test_without_a_noise_scan_the_oversampling_shows_the_noise():
+    """The object fills the field of view with fine detail, so that nothing else can."""
+    matrix = (32, 8, 6)
+    image = np.random.default_rng(0).normal(size=matrix[::-1])
+    readouts = lines(grid((64, 8, 6)), image)
+    for seed, line in enumerate(readouts):
+        line.data[:] += noise(64, seed=seed).data
+    scan = only_scan(readouts, header(encoding(matrix, trajectory="cartesian")))
+    assert scan.noise_std == pytest.approx(0.5**0.5, rel=0.15)
+
+
+def test_an_acs_that_sees_half_of_the_encoded_field_of_view_fills_the_grid():
+    z, y, x = np.ogrid[-5:6, -6:7, -7:8]
+    blob = np.exp(-(z**2 + (y + 1) ** 2 + x**2) / 3)
+    acs = lines(grid(), blob, flags=Flag.CALIBRATION, encoding_space_ref=1)
+    doubled = encoding((30, 26, 22), np.multiply(FOV, 2), recon=MATRIX, recon_fov=FOV)
+    found = only_scan(acs + shots(), header(doubled, CARTESIAN)).calibration
+    assert len(found.readout) == 29 * 25 * 21
+    expected = signal(found.trajectory.numpy()[::29, ::-1], blob)
+    np.testing.assert_allclose(found.samples[:, ::29], expected, atol=0.02 * np.abs(found.samples.numpy()).max())
+
+
+def test_an_acs_of_only_the_added_lines_takes_the_imaging_lines_between_them():
+    readouts = lines()
+    for line in readouts:
+        line.head["flags"] = Flag.CALIBRATION * int(line.head["idx"]["kspace_encode_step_1"] % 2)
+    scan = only_scan(
+        [line for line in readouts if 3 <= line.head["idx"]["kspace_encode_step_1"] <= 10], header(CARTESIAN)
+    )
+    assert (len(scan.kspace.readout.unique()), len(scan.calibration.readout.unique())) == (4 * 11, 7 * 11)
+    assert_samples_of(scan.calibration)

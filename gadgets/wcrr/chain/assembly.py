@@ -8,11 +8,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from wcrr.chain.centring import check_echo, check_reach, follow_acs
 from wcrr.chain.items import Forecast, Scan
+from wcrr.chain.piles import Key
 from wcrr.chain.placement import Placement, within_grid, without_broken_samples
 from wcrr.chain.whiten import NoiseLevel
 from wcrr.errors import WcrrError
 from wcrr.mrd.averages import merge_averages
+from wcrr.mrd.counters import lines_in_gaps
 from wcrr.mrd.geometry import directions
 from wcrr.mrd.header import Encoding, Header
 from wcrr.mrd.neurospin import header_shift
@@ -20,14 +23,13 @@ from wcrr.mrd.readouts import Readout
 from wcrr.mrd.trajectory import carries_trajectory
 from wcrr.mrd.units import NAMES, Unit
 from wcrr.mri.kspace import KSpace
+from wcrr.mri.noise_level import estimate_noise
 from wcrr.mri.oversampling import crop_lines
+from wcrr.mri.regridding import onto_grid_lines
 
 log = logging.getLogger(__name__)
 
 Shift = Literal["header", "position", "none"]
-
-SHORT_REACH = 0.25
-"""A trajectory that ends before this, in cycles per voxel, earns a warning."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,15 @@ class Assembly:
     noise: NoiseLevel | None
 
     def scan(self, imaging: list[Readout], calibration: list[Readout]) -> Scan:
-        scan, unit = self._placed(imaging, calibration)
+        scan, placement = self._placed(imaging, calibration)
+        unit = placement.unit
         if unit and not self.unit:
             log.info("The trajectory is in %s", NAMES[unit], extra={"unit": unit})
         scan = _with_usable_samples(replace(scan, facts={"trajectory_unit": unit} if unit else {}))
-        _check_reach(scan)
+        if placement.offset.any() and placement.shifts(imaging[0]) and not any(map(placement.shifts, calibration)):
+            follow_acs(scan, placement.offset / placement.grid.voxel)
+        check_reach(scan)
+        check_echo(scan)
         return scan
 
     def forecast(self, first: list[Readout], calibration: list[Readout]) -> Forecast | None:
@@ -55,19 +61,25 @@ class Assembly:
             return None
         return Forecast(scan) if scan.calibration else None
 
-    def _placed(self, imaging: list[Readout], calibration: list[Readout]) -> tuple[Scan, Unit | None]:
+    def _placed(self, imaging: list[Readout], calibration: list[Readout]) -> tuple[Scan, Placement]:
         origin = imaging[len(imaging) // 2].head.copy()
         encoding = self.header.encoding(int(origin["encoding_space_ref"]))
         cartesian = not any(carries_trajectory(readout, encoding) for readout in imaging)
         offset, shift_lines = _offset(self.shift, self.header, origin), cartesian and self.shift == "position"
         placement = Placement(self.header, encoding.encoded, self.unit, offset, shift_lines)
+        if cartesian and calibration and Key.of(calibration[0]) == Key.of(imaging[0]):
+            calibration = calibration + lines_in_gaps(imaging, calibration)
         imaging, noise = self._merged(imaging)
         noise_std = self.noise.std * noise if self.noise else None
         scan = Scan(placement.place(imaging), encoding.encoded.matrix, None, noise_std, origin=origin, disposable=True)
         if calibration:
             calibration, calibration_noise = self._merged(calibration)
             scan = replace(scan, calibration=placement.place(calibration), calibration_noise=calibration_noise / noise)
-        return _with_usable_calibration(_without_oversampling(scan, encoding)), placement.unit
+        scan = _with_usable_calibration(_without_oversampling(scan, encoding))
+        if calibration:
+            own = self.header.encoding(int(calibration[0].head["encoding_space_ref"])).encoded
+            scan = _with_calibration_on_grid(scan, encoding.encoded.voxel * scan.shape / own.fov)
+        return scan, placement
 
     def _merged(self, readouts: list[Readout]) -> tuple[list[Readout], float]:
         """The readouts averaged, and their noise as a multiple of the noise scan's: the faster, the noisier."""
@@ -103,13 +115,18 @@ def _without_oversampling(scan: Scan, encoding: Encoding) -> Scan:
         # Lines of calibration still serve better on the grid than between its points.
         kspace, width = scan.kspace, x
         calibration = scan.calibration and (crop_lines(scan.calibration, x) or scan.calibration)
+    noise_std = scan.noise_std
+    if noise_std is None and kspace is not scan.kspace:
+        # What is cropped away shows the noise better than all that remains.
+        noise_std = estimate_noise(without_broken_samples(scan.kspace), scan.shape)
+        log.info("There is no noise scan. The readout oversampling shows a standard deviation of %.3g.", noise_std)
     quieter, calibration_quieter = _noise_left(scan.kspace, kspace), _noise_left(scan.calibration, calibration)
     return replace(
         scan,
         kspace=kspace,
         shape=(z, y, width),
         calibration=calibration,
-        noise_std=scan.noise_std and scan.noise_std * quieter,
+        noise_std=noise_std and noise_std * quieter,
         calibration_noise=scan.calibration_noise * calibration_quieter / quieter,
     )
 
@@ -126,6 +143,14 @@ def _with_usable_calibration(scan: Scan) -> Scan:
     return replace(scan, calibration=calibration)
 
 
+def _with_calibration_on_grid(scan: Scan, spacing: NDArray[np.float64]) -> Scan:
+    """GRAPPA calibrates only on the lines of the imaging grid. spacing: (3,), of the ACS's own grid in its steps."""
+    if not (moved := scan.calibration and onto_grid_lines(scan.calibration, scan.shape, spacing.tolist())):
+        return scan
+    calibration, noise = moved
+    return replace(scan, calibration=calibration, calibration_noise=scan.calibration_noise * noise)
+
+
 def _with_usable_samples(scan: Scan) -> Scan:
     total, finite = len(scan.kspace.readout), without_broken_samples(scan.kspace)
     broken = total - len(finite.readout)
@@ -137,18 +162,3 @@ def _with_usable_samples(scan: Scan) -> Scan:
         )
     scan = replace(scan, kspace=kspace)
     return marked_incomplete(scan, f"{broken} of {total} samples were not finite") if broken else scan
-
-
-def _check_reach(scan: Scan) -> None:
-    reaches = [float(column.abs().max()) for column in scan.kspace.trajectory.T]
-    short = [
-        f"{reach:.2g} along k{axis}"
-        for axis, size, reach in zip("zyx", scan.shape, reaches, strict=True)
-        if size > 1 and reach < SHORT_REACH
-    ]
-    if short:
-        log.warning(
-            "The trajectory reaches only %s, where the edge of k-space is 0.5 cycles per voxel. The image will be "
-            "blurred, or magnified if buffer.trajectory_unit or the header's matrix is wrong.",
-            " and ".join(reversed(short)),
-        )

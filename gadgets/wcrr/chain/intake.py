@@ -6,6 +6,7 @@ from pathlib import Path
 
 from wcrr.chain.piles import Key, Piles
 from wcrr.errors import WcrrError
+from wcrr.mrd.epi import EchoTrains
 from wcrr.mrd.header import Header
 from wcrr.mrd.neurospin import NAME_PARAMETER, GradientFile
 from wcrr.mrd.readouts import Flag, Readout
@@ -27,6 +28,7 @@ class Intake:
         self._shots: Counter[tuple[Key, int]] = Counter()
         self._surface_coil: list[Readout] = []
         self._has_imaging = False
+        self._echo_trains = EchoTrains(header)
 
     def add(self, readout: Readout) -> None:
         if (kind := role(readout)) in ROLES_IN_USE:
@@ -34,6 +36,8 @@ class Intake:
             self.piles.add(self._with_trajectory(readout))
         elif kind == "surface coil correction":
             self._surface_coil.append(readout)
+        elif kind == "phase correction" and self._is_epi(readout):
+            self._echo_trains.add_navigator(readout)
         else:
             self.left_out[kind] += 1
 
@@ -49,8 +53,14 @@ class Intake:
         if flagged[-1].has(Flag.LAST_IN_MEASUREMENT):
             self.piles.end(flagged[-1])
 
+    def _is_epi(self, readout: Readout) -> bool:
+        encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
+        return encoding.trajectory == "epi" and not carries_trajectory(readout, encoding)
+
     def _with_trajectory(self, readout: Readout) -> Readout:
         """The readout as it is if its columns or counters can place it, else with its shot from the file."""
+        if self._is_epi(readout):
+            return self._echo_trains.line(readout)
         encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
         if carries_trajectory(readout, encoding) or not is_imaging(readout):
             return readout
@@ -59,7 +69,7 @@ class Intake:
             series = Key.of(readout), int(readout.head["idx"]["average"])
             self._shots[series] += 1
             return self.file.attach(readout, self._shots[series] - 1)
-        if encoding.trajectory == "cartesian" or readout.has(Flag.CALIBRATION_AND_IMAGING):
+        if encoding.has_lines or readout.has(Flag.CALIBRATION_AND_IMAGING):
             return readout
         raise WcrrError(
             f"The header says that the trajectory is {encoding.trajectory!r}, but the readouts carry none. Send it "

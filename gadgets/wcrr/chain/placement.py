@@ -44,11 +44,17 @@ class Placement:
         parts = [readout.data[:, kept_samples(readout)] for group in groups.values() for readout in group]
         samples = torch.from_numpy(np.concatenate(parts, axis=1, dtype=np.complex64))
         positions = [self._positions(group, *kind) for kind, group in groups.items()]
-        for (_, columns), k, part in zip(groups, positions, samples.split(list(map(len, positions)), 1), strict=True):
-            if self.offset.any() and (columns or self.shift_lines):
+        pieces = samples.split(list(map(len, positions)), 1)
+        for group, k, part in zip(groups.values(), positions, pieces, strict=True):
+            if self.offset.any() and self.shifts(group[0]):
                 part *= torch.exp(2j * math.pi * (k @ k.new_tensor(self.offset / self.grid.voxel)))
         index = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
         return KSpace(samples, torch.cat(positions), torch.from_numpy(index))
+
+    def shifts(self, readout: Readout) -> bool:
+        """Whether the offset applies to this readout."""
+        encoding = self.header.encoding(int(readout.head["encoding_space_ref"]))
+        return self.shift_lines or carries_trajectory(readout, encoding)
 
     def _positions(self, readouts: list[Readout], space: int, columns: int) -> torch.Tensor:
         encoding = self.header.encoding(space)

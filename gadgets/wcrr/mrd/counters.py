@@ -36,7 +36,8 @@ def positions_along_line(readout: Readout, encoding: Encoding) -> NDArray[np.flo
     size, count, kept = encoding.encoded.matrix[2], readout.data.shape[1], kept_samples(readout)
     steps = np.arange(count) - (int(readout.head["center_sample"]) or count // 2)
     steps = (steps[::-1] if readout.has(Flag.REVERSE) else steps)[kept]
-    unannounced_oversampling = max(1, round(len(steps) / size))
+    # The longer side of an asymmetric echo reaches the edge of k-space.
+    unannounced_oversampling = max(1, round(min(np.abs(steps).max(), len(steps)) * 2 / size - 0.1))
     return steps / (size * unannounced_oversampling)
 
 
@@ -44,11 +45,22 @@ def announced_readouts(readouts: list[Readout], encoding: Encoding) -> int | Non
     """How many readouts the header's limits promise for the volume that `readouts` began, if they say."""
     counts = [encoding.limits.get(name, Limit(1, 0)).count for name in (*LIMITS, "average")]
     outer = [readout for readout in readouts if not readout.has(ANY_CALIBRATION)]
-    if encoding.trajectory == "cartesian" and outer:
+    if encoding.has_lines and outer:
         partitions, lines = (counter(outer, name) for name in COUNTERS)
         counts[Z] //= _stride(partitions[lines == lines[0]])
         counts[Y] //= _stride(lines)
     return math.prod(counts) if counts[Z] * counts[Y] > 1 else None
+
+
+def lines_in_gaps(imaging: list[Readout], calibration: list[Readout]) -> list[Readout]:
+    """The imaging lines that complete an ACS. Some writers flag only the lines that they add for it."""
+    lines, flagged = (np.stack([counter(part, name) for name in COUNTERS], 1) for part in (imaging, calibration))
+    first, last = flagged.min(0), flagged.max(0)
+    # 0 in the middle of the ACS's rectangle, and 1 at its edge.
+    outwards = (np.abs(2 * lines - first - last) / np.maximum(last - first, 0.5)).max(1)
+    gaps = (outwards <= 1) & ~np.isin(lines @ [1 << 16, 1], flagged @ [1 << 16, 1])
+    # An elliptical ACS lacks only its corners, and is complete.
+    return [imaging[index] for index in np.flatnonzero(gaps)] if (outwards[gaps] <= 0.5).any() else []
 
 
 def _stride(steps: NDArray[np.int64]) -> int:

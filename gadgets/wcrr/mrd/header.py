@@ -54,6 +54,11 @@ class Encoding:
     limits: dict[str, Limit]
     """By the header's names: kspace_encoding_step_1, average, ..."""
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether the counters of a readout can place it."""
+        return self.trajectory in ("cartesian", "epi")
+
 
 @dataclass(frozen=True)
 class Header:
@@ -134,12 +139,13 @@ def _encoding(element: Element) -> Encoding:
     if max(fov[1:]) < 1:
         log.warning("The header's field of view is %.3g x %.3g mm, which is taken to mean metres.", fov[2], fov[1])
         fov, recon_fov = (np.where(sizes < 1, 1000 * sizes, sizes) for sizes in (fov, recon_fov))
-    return Encoding(
-        encoded=Space(matrix, tuple(fov.tolist())),
-        recon=Space(recon_matrix, tuple(recon_fov.tolist())),
-        trajectory=_text(element, "trajectory").lower() or "cartesian",
-        limits={limit.tag: _limit(limit) for limit in element.iterfind("encodingLimits/*[maximum]")},
-    )
+    encoded, recon = Space(matrix, tuple(fov.tolist())), Space(recon_matrix, tuple(recon_fov.tolist()))
+    limits = {limit.tag: _limit(limit) for limit in element.iterfind("encodingLimits/*[maximum]")}
+    slices, partitions = (limits.get(name, Limit(1, 0)).count for name in ("slice", "kspace_encoding_step_2"))
+    if partitions == 1 < slices == matrix[0]:
+        log.warning("The header's matrix has as many planes as there are slices, %d, so each is taken as 2D.", slices)
+        encoded, recon = (Space.of_voxels((1, *space.matrix[1:]), space.voxel) for space in (encoded, recon))
+    return Encoding(encoded, recon, _text(element, "trajectory").lower() or "cartesian", limits)
 
 
 def _matrix(encoding: Element, space: str) -> tuple[int, int, int] | None:

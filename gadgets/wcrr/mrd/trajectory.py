@@ -14,7 +14,7 @@ from wcrr.mrd.units import Unit, cycles_per_unit, find_unit
 def carries_trajectory(readout: Readout, encoding: Encoding) -> bool:
     """Some writers of Cartesian scans leave columns of zeros."""
     columns = readout.trajectory.shape[1]
-    if columns == 0 or (encoding.trajectory == "cartesian" and not readout.trajectory.any()):
+    if columns == 0 or (encoding.has_lines and not readout.trajectory.any()):
         return False
     if not 2 <= columns <= 4:
         raise WcrrError(
