@@ -16,6 +16,7 @@ from typing import Any, Self
 
 from numba import config, njit
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 from wcrr.cache_folder import cache_folder
 
@@ -108,3 +109,8 @@ class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Files(function)
+
+    def load_overload(self, signature: object, context: object) -> object:
+        # Numba would first import all that it can compile, which takes a second. Machine code needs only the runtime.
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
