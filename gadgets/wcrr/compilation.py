@@ -7,7 +7,6 @@ and fails on a damaged file.
 import hashlib
 import inspect
 import logging
-import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +18,7 @@ from numba.core import caching
 from numba.core.runtime import rtsys
 
 from wcrr.cache_folder import cache_folder
+from wcrr.fingerprint import fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -37,31 +37,18 @@ def kernel_folders(source: Path) -> list[Path]:
     return [*chosen, source.parent / "__pycache__", cache_folder() / "kernels" / installation]
 
 
-def _fingerprint(module: str, source: Path) -> str:
-    """Of `source`, and of every file of its package that it imports, however indirectly."""
-    package, root = module.partition(".")[0], source.parents[module.count(".")]
-    imports = re.compile(rf"^(?:from|import) ({package}[\w.]*)(?: import (\w+))?", re.MULTILINE)
-    texts, waiting = dict[Path, str](), [source]
-    while waiting:
-        if (path := waiting.pop()) not in texts and path.is_file():
-            texts[path] = path.read_text("utf-8")
-            for origin, name in imports.findall(texts[path]):
-                waiting += [root / f"{dotted.replace('.', '/')}.py" for dotted in (origin, f"{origin}.{name}")]
-    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()[:16]
-
-
 class _Files:
     """One kernel's files in each of its folders. Stands in for numba's `IndexDataCacheFile`."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._source = Path(inspect.getfile(function)).absolute()
         self._name = f"{self._source.stem}.{function.__name__}-"
-        self._version = f"{_fingerprint(function.__module__, self._source)}."
+        self._version = f"{fingerprint(function)}."
 
     def load(self, key: object) -> object:
         for folder in kernel_folders(self._source):
             with suppress(Exception):  # A damaged file can raise anything.
-                if (code := self._index(folder).load(key)) is not None:
+                if (code := self._index(folder, key).load(key)) is not None:
                     return code
         return None
 
@@ -72,7 +59,7 @@ class _Files:
                 for path in folder.glob(f"{self._name}*.nb[ci]"):
                     if not path.name.startswith(self._name + self._version):
                         path.unlink(missing_ok=True)
-                index = self._index(folder)
+                index = self._index(folder, key)
                 try:
                     index.save(key, code)
                 except Exception:
@@ -81,8 +68,10 @@ class _Files:
                 return
         log.debug("No folder is writable, so %s will be compiled again. Set NUMBA_CACHE_DIR.", self._name[:-1])
 
-    def _index(self, folder: Path) -> Any:
-        base = f"{self._name}{self._version}{sys.implementation.cache_tag}"
+    def _index(self, folder: Path, key: object) -> Any:
+        # Processes that share an index can mix up its entries, so each signature and each CPU has its own.
+        variant = hashlib.sha256(f"{sys.implementation.cache_tag} {key}".encode()).hexdigest()[:12]
+        base = f"{self._name}{self._version}{variant}"
         return caching.IndexDataCacheFile(str(folder), base, self._version)
 
 
