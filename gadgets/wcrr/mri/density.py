@@ -8,6 +8,7 @@ from torch import Tensor
 
 from wcrr.mri.kspace import Shape
 from wcrr.mri.nufft import ON_GRID
+from wcrr.mri.plan_cache import cached
 
 
 class _Stencil:
@@ -51,6 +52,11 @@ def joint_pipe_weights(trajectory: Tensor, known: Tensor, shape: Shape, iteratio
 
     Returns the weights of the samples, and those of the block's points.
     """
+    of_samples, of_points = cached(_iterate, trajectory, known, shape, iterations)
+    return of_samples, of_points
+
+
+def _iterate(trajectory: Tensor, known: Tensor, shape: Shape, iterations: int) -> tuple[Tensor, Tensor]:
     corner = trajectory.new_tensor([size // 2 for size in known.shape])
     stencil = _Stencil(trajectory * trajectory.new_tensor(shape) + corner, shape)
     of_samples, of_points, grid = trajectory.new_ones(len(trajectory)), known.float(), trajectory.new_empty(shape)
