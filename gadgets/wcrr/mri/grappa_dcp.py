@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wcrr.mri.block import Block
 from wcrr.mri.density import joint_pipe_weights, pipe_weights
-from wcrr.mri.encoding import plan_encoding
+from wcrr.mri.encoding import plan_encoding, plan_rough_encoding
 from wcrr.mri.filling import fill
 from wcrr.mri.fourier import crop_or_pad
 from wcrr.mri.grappa import calibrate
@@ -17,6 +17,7 @@ from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.lattice import Lattice, infer_lattice
 from wcrr.mri.lines import grid_runs
 from wcrr.mri.runs import across, find_runs
+from wcrr.mri.support import Support
 
 ACS_WINDOW = (32, 128)
 """Calibration looks at this much of the centre: across the lines, and along them."""
@@ -59,12 +60,17 @@ def compensated_adjoint(kspace: KSpace, maps: Tensor, block: Block | None = None
     """(z, y, x): the adjoint with Pipe's weights, combined with `maps`, (coil, z, y, x). It uses `block` up."""
     _, z, y, x = maps.shape
     if block is None:
-        return _weighted_adjoint(kspace, pipe_weights(kspace.trajectory, (z, y, x)), maps)
+        weights = pipe_weights(kspace.trajectory, (z, y, x))
+        return plan_encoding(kspace.trajectory, maps).adjoint(kspace.samples * weights)
     of_samples, of_points = joint_pipe_weights(kspace.trajectory, block.known, (z, y, x))
     image = block.adjoint(of_points, maps)
     # The NUFFT needs the room.
     block.values.data = block.values.new_empty(0)
-    return image.add_(_weighted_adjoint(kspace, of_samples, maps)) if len(of_samples) else image
+    if not len(of_samples):
+        return image
+    # The curved samples hold so little of the energy that a rough NUFFT's error lies far below the noise.
+    rough = plan_rough_encoding(kspace.trajectory, maps, Support.whole((z, y, x), maps.device))
+    return image.add_((rough or plan_encoding(kspace.trajectory, maps)).adjoint(kspace.samples * of_samples))
 
 
 def central_coverage(completion: Completion, shape: Shape) -> float:
@@ -75,10 +81,6 @@ def central_coverage(completion: Completion, shape: Shape) -> float:
     if completion.block:
         covered |= crop_or_pad(completion.block.known, (5, 5, 5))
     return int(covered.sum()) / math.prod(min(size, 5) for size in shape)
-
-
-def _weighted_adjoint(kspace: KSpace, weights: Tensor, maps: Tensor) -> Tensor:
-    return plan_encoding(kspace.trajectory, maps).adjoint(kspace.samples * weights)
 
 
 def _possible_acs(measured: Block, calibration: KSpace | None, shape: Shape, axis: int) -> Iterator[Block]:
