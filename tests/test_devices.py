@@ -1,90 +1,204 @@
 """The path for CUDA, on a real device where there is one, and always on a pretended one."""
 
+import logging
+import sys
+import warnings
+from dataclasses import dataclass, replace
+
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
-from numerics import relative_error
+from numerics import direct_sum, random_complex, relative_error
+from pretended_cuda import CUDA, PretendedCuda, on_cuda
 from simulated import as_scan, simulated
 from wcrr import WcrrError
 from wcrr.chain.compress import Compress
 from wcrr.chain.grappa import Grappa
 from wcrr.chain.maps import Maps
 from wcrr.chain.running import run_chain
+from wcrr.chain.scan_gadget import ScanGadget
 from wcrr.chain.wcrr import Wcrr
-from wcrr.hardware import choose_device
-
-CUDA = torch.device("cuda", 0)
-
-
-def on_cuda(value):
-    if isinstance(value, torch.device):
-        return value.type == "cuda"
-    return getattr(value, "pretends", False)
+from wcrr.hardware import batch_size, choose_device
+from wcrr.mri.block import Block
+from wcrr.mri.data_term import DataTerm
+from wcrr.mri.encoding import Encoding, plan_encoding
+from wcrr.mri.nufft import GridFft, plan_nufft
+from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
 
 
-class PretendedCuda(TorchFunctionMode):
-    """Computes on the CPU, but tracks which tensors would be on CUDA and refuses what torch would refuse."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), function.__name__
-        if name == "__get__" and function.__self__.__name__ in ("device", "is_cuda") and on_cuda(args[0]):
-            return CUDA if function.__self__.__name__ == "device" else True
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        there = any(map(on_cuda, tensors))
-        if name == "to" and isinstance(args[1], torch.device | torch.Tensor):
-            there, args = on_cuda(args[1]), (args[0].clone(), *(arg for arg in args[1:] if torch.is_tensor(arg)))
-        elif name == "cpu":
-            there, args = False, (args[0].clone(),)
-        elif "device" in kwargs:
-            there = on_cuda(kwargs.pop("device"))
-        elif name == "numpy":
-            assert kwargs.get("force") or not there, "a CUDA tensor has no numpy view"
-        elif there:
-            # An index, and the source of a copy, may lie on the CPU.
-            checked = tensors[:1] if name in ("__getitem__", "copy_") else tensors
-            assert all(on_cuda(tensor) or tensor.ndim == 0 for tensor in checked), f"{name} mixes devices"
-        result = function(*args, **kwargs)
-        for leaf in result if isinstance(result, tuple | list) else [result]:
-            if there and isinstance(leaf, torch.Tensor):
-                leaf.pretends = True
-        return result
-
-
-def images(scan, device):
+def volumes(scan, device):
     gadgets = [
         Compress(device=device, coils=4),
         Maps(device=device, kernel=3, acs=16, crop=0.1),
         Grappa(device=device),
         Wcrr(device=device, iterations=3),
     ]
-    return [volume.image for volume in run_chain(gadgets, [scan])]
+    return list(run_chain(gadgets, [scan]))
 
 
-@pytest.fixture(params=["golf", "caipi"])
-def scan(request):
-    scan = as_scan(simulated(request.param, coils=5, acceleration=4), with_maps=False)
+def largest_error(found, expected):
+    return max(relative_error(one.image.cpu(), other.image) for one, other in zip(found, expected, strict=True))
+
+
+def raw_scan(trajectory):
+    scan = as_scan(simulated(trajectory, coils=5, acceleration=4), with_maps=False)
     return type(scan)(scan.kspace, scan.shape)
 
 
-def test_no_stage_mixes_devices(scan, monkeypatch):
-    expected = images(scan, "cpu")
-    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
-    with PretendedCuda():
+@pytest.fixture
+def cuda(monkeypatch):
+    return PretendedCuda(monkeypatch)
+
+
+def warned(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+
+
+@pytest.mark.parametrize("trajectory", ["golf", "caipi"])
+def test_the_data_go_to_the_device_once_and_no_stage_mixes_devices(trajectory, cuda):
+    scan = raw_scan(trajectory)
+    expected = volumes(scan, "cpu")
+    with cuda:
         with pytest.raises(AssertionError, match="mixes devices"):
             torch.ones(2, device=CUDA) + torch.ones(2)
-        found = images(scan, "auto")
-    assert all(map(on_cuda, found))
-    assert max(map(relative_error, found, expected)) < 0.01
+        found = volumes(scan, "auto")
+    assert all(on_cuda(volume.image) and "fallback" not in volume.facts for volume in found)
+    assert largest_error(found, expected) < 0.01
+    per_sample = [shape for shape in cuda.uploaded_shapes if len(scan.kspace.readout) in shape]
+    assert per_sample == [tensor.shape for tensor in vars(scan.kspace).values()]
+    assert cuda.downloaded_bytes < found[0].image.nbytes / 4
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_gives_the_image_of_the_cpu(scan):
-    assert max(map(relative_error, (image.cpu() for image in images(scan, "cuda")), images(scan, "cpu"))) < 0.01
+@pytest.mark.gpu
+@pytest.mark.parametrize("trajectory", ["golf", "caipi"])
+def test_cuda_gives_the_image_of_the_cpu(trajectory):
+    scan = raw_scan(trajectory)
+    assert largest_error(volumes(scan, "cuda"), volumes(scan, "cpu")) < 0.01
 
 
-@pytest.mark.parametrize(("name", "message"), [("gpu", "unknown"), ("cuda:99", "torch sees")])
-def test_a_device_that_is_not_there_is_refused(name, message):
+def test_the_data_term_waits_once_for_all_coils(cuda):
+    with cuda:
+        trajectory, maps = torch.rand(200, 3).to(CUDA) - 0.5, random_complex(6, 7, 9, 11).to(CUDA)
+        samples, weights = random_complex(6, 200).to(CUDA), torch.rand(200).to(CUDA)
+        data = DataTerm(plan_encoding(trajectory, maps), samples, weights)
+        cuda.waits = 0
+        data.evaluate(maps[0])
+    assert cuda.waits == 1
+
+
+@pytest.mark.parametrize("free_bytes", [0, 1 << 30])
+def test_the_regulariser_waits_once_and_its_slabs_leave_no_seam(cuda, free_bytes):
+    weights, image = load_weights(DEFAULT_WEIGHTS), (0.05 * random_complex(17, 5, 7)).requires_grad_()
+    expected = weights.at(0.03).value(image)
+    (slope,) = torch.autograd.grad(expected, image)
+    cuda.free_bytes = free_bytes
+    with cuda:
+        ridges, there = weights.to(CUDA).at(0.03), image.detach().to(CUDA)
+        cuda.waits = 0
+        value, gradient = ridges.evaluate(there)
+    assert cuda.waits == 1
+    assert value == pytest.approx(expected.item(), rel=1e-5)
+    assert relative_error(gradient, slope) < 1e-5
+
+
+def test_the_transforms_on_the_grid_run_on_tensors_that_have_no_values():
+    maps = torch.empty(3, 7, 9, 11, dtype=torch.complex64, device="meta")
+    encoding = Encoding(GridFft(torch.empty(50, 3, device="meta"), (7, 9, 11)), maps)
+    block = Block.empty(encoding.forward(maps[0]), (5, 4, 11))
+    for image in (encoding.adjoint(encoding.forward(maps[0])), block.adjoint(block.known.float(), maps)):
+        assert (image.device.type, image.shape) == ("meta", (7, 9, 11))
+
+
+def test_a_cufinufft_that_does_not_load_leaves_the_nufft_to_the_cpu(cuda, monkeypatch, tmp_path, caplog):
+    (tmp_path / "cufinufft.py").write_text("raise ImportError('Could not find cufinufft library in system path')")
+    monkeypatch.syspath_prepend(tmp_path)
+    del sys.modules["cufinufft"]
+    trajectory, image = torch.rand(50, 3) - 0.5, random_complex(7, 9, 11)
+    with cuda:
+        found = [plan_nufft(trajectory.to(CUDA), image.shape).forward(image.to(CUDA)) for _ in range(2)]
+    assert on_cuda(found[0]) and relative_error(found[0], direct_sum(image, trajectory)) < 2e-3
+    [warning] = warned(caplog)
+    assert "CUDA 12" in warning
+
+
+@dataclass(kw_only=True)
+class Batching(ScanGadget):
+    """Works on one batch of bytes, or fails with `failure` on CUDA."""
+
+    failure: Exception | None = None
+
+    def process_scan(self, scan):
+        device = scan.kspace.samples.device
+        if self.failure and device.type == "cuda":
+            raise self.failure
+        batch = torch.empty(batch_size(1, device), dtype=torch.uint8, device=device)
+        yield replace(scan, start=batch)
+
+
+def test_a_device_without_the_memory_that_it_reports_gets_smaller_batches(cuda, caplog):
+    scan = raw_scan("caipi")
+    cuda.free_bytes, cuda.largest_bytes = 64_000_000, 2_000_000
+    with cuda:
+        [result] = Batching(device="cuda").process(scan)
+        assert batch_size(1, CUDA) == 8_000_000
+    assert on_cuda(result.start) and len(result.start) == 1_000_000
+    [warning] = warned(caplog)
+    assert "smaller batches" in warning
+
+
+def test_a_scan_that_does_not_fit_ends_on_the_cpu_and_says_so(cuda, caplog):
+    scan = raw_scan("golf")
+    expected = volumes(scan, "cpu")
+    caplog.clear()
+    cuda.largest_bytes = 1_000_000
+    with cuda:
+        found = volumes(scan, "auto")
+        assert ["smaller batches" in text for text in warned(caplog)] == [True, True, False]
+        with pytest.raises(WcrrError, match=r"maps gadget does not fit into cuda: CUDA out of memory.*device=auto"):
+            volumes(scan, "cuda")
+    assert not any(on_cuda(volume.image) for volume in found)
+    assert found[-1].facts["fallback"] == "from cuda to the CPU"
+    assert largest_error(found, expected) < 0.01
+
+
+def test_only_a_failure_of_the_device_is_left_to_the_cpu(cuda, caplog):
+    scan = raw_scan("caipi")
+    failure = RuntimeError("CUDA error: no kernel image is available for execution on the device\nCompile with ...")
+    with cuda:
+        [result] = Batching(failure=failure).process(scan)
+        with pytest.raises(WcrrError, match=r"failed on cuda:0: CUDA error: no kernel image .*wcrr doctor"):
+            list(Batching(device="cuda:0", failure=failure).process(scan))
+        with pytest.raises(RuntimeError, match="a bug"):
+            list(Batching(failure=RuntimeError("a bug")).process(scan))
+    assert not on_cuda(result.start)
+    [warning] = warned(caplog)
+    assert "the CPU takes over: CUDA error: no kernel image" in warning
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("gpu", "unknown"), ("cuda:", "unknown"), ("cuda:-1", "unknown"), ("cuda:1", "sees only 1")]
+)
+def test_a_device_that_is_not_there_is_refused(name, message, cuda):
     with pytest.raises(WcrrError, match=message):
         choose_device(name)
+
+
+@pytest.mark.parametrize(
+    ("build", "complaint", "visible", "reason"),
+    [
+        (None, None, None, "built without CUDA"),
+        ("12.8", "The NVIDIA driver on your system is too old.", None, "too old"),
+        ("12.8", None, "", "CUDA_VISIBLE_DEVICES is ''"),
+        ("12.8", None, None, "check nvidia-smi"),
+    ],
+)
+def test_a_missing_device_is_explained(build, complaint, visible, reason, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr("torch.version.cuda", build)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: bool(complaint and warnings.warn(complaint, stacklevel=1)))
+    monkeypatch.setattr("wcrr.hardware.NVIDIA_DRIVER", tmp_path)
+    monkeypatch.setattr("os.environ", {} if visible is None else {"CUDA_VISIBLE_DEVICES": visible})
+    with pytest.raises(WcrrError, match=reason):
+        choose_device("cuda")
+    assert choose_device("auto") == choose_device("auto") == torch.device("cpu")
+    [warning] = warned(caplog)
+    assert reason in warning

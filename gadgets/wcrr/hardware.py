@@ -1,8 +1,13 @@
 """The device and the cores that the numerics run on."""
 
+import logging
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
@@ -13,10 +18,17 @@ from numpy.typing import NDArray
 
 from wcrr.errors import WcrrError
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 CACHE_BYTES = 8 << 20
 """Temporaries of this size stay in a CPU's cache."""
+BATCH_SHARE = 1 / 8
+"""Of a GPU's free memory. It leaves room for the temporaries that callers do not count, and for fragments."""
+NVIDIA_DRIVER = Path("/proc/driver/nvidia")
+
+_share = ContextVar("share", default=BATCH_SHARE)
 
 # Fresh volumes are touched three times as fast in huge pages. Torch reads this when it makes its first tensor.
 if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
@@ -25,24 +37,62 @@ if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
 
 def choose_device(name: str) -> torch.device:
     """`auto` is CUDA where there is one, else the CPU."""
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+    if name == "cpu":
         return torch.device("cpu")
-    kind, _, index = name.partition(":")
-    if name not in ("auto", "cuda") and not (kind == "cuda" and index.isdecimal()):
+    kind, colon, index = name.partition(":")
+    if name != "auto" and (kind != "cuda" or (colon and not (index.isascii() and index.isdecimal()))):
         raise WcrrError(f"The device '{name}' is unknown. Use auto, cpu, cuda or cuda:N.")
-    if name != "auto" and int(index or 0) >= torch.cuda.device_count():
-        raise WcrrError(
-            f"The device '{name}' was asked for, but torch sees {torch.cuda.device_count()} CUDA devices. "
-            "Set device=auto, or install a CUDA build of torch."
-        )
+    reason = why_no_cuda()
+    if reason and name == "auto":
+        # With neither a driver nor a torch for it, nobody expects a GPU.
+        if torch.version.cuda or NVIDIA_DRIVER.exists():
+            _warn_once(f"Computing on the CPU, since {reason}. With device=cpu there is no warning.")
+        return torch.device("cpu")
+    if not reason and int(index or 0) >= (count := torch.cuda.device_count()):
+        reason = f"torch sees only {count}, numbered from cuda:0"
+    if reason:
+        raise WcrrError(f"The device '{name}' cannot be used, since {reason}. Or set device=auto.")
     # Convolutions in TF32 keep three digits, which is too few for a line search.
     torch.backends.cudnn.allow_tf32 = False
-    return torch.device("cuda" if name == "auto" else name)
+    return torch.device(f"cuda:{int(index)}" if index else "cuda")
+
+
+def why_no_cuda() -> str | None:
+    """The cause and its remedy, or None if torch sees a device."""
+    # Torch tells of an old or broken driver only in a warning.
+    with warnings.catch_warnings(record=True, action="always") as complaints:
+        if torch.cuda.is_available():
+            return None
+    if not torch.version.cuda:
+        return f"torch {torch.__version__} is built without CUDA; install a CUDA build from pytorch.org"
+    if complaints:
+        return f"torch says: {str(complaints[0].message).splitlines()[0].rstrip('.')}"
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return f"CUDA_VISIBLE_DEVICES is '{visible}', which leaves no device; unset it"
+    return f"no driver for CUDA {torch.version.cuda} shows a device; check nvidia-smi, and a container's --gpus"
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning(message)
 
 
 def batch_size(bytes_each: int, device: torch.device) -> int:
-    """How many items to work on at once, if the temporaries of one take `bytes_each`."""
-    return max(1, CACHE_BYTES // bytes_each)
+    """How many items to work on at once, if the temporaries of one take `bytes_each`. It does not wait for a GPU."""
+    if device.type != "cuda":
+        return max(1, CACHE_BYTES // bytes_each)
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return max(1, int(_share.get() * (torch.cuda.mem_get_info(device)[0] + idle)) // bytes_each)
+
+
+@contextmanager
+def batch_share(share: float) -> Iterator[None]:
+    """Within the block, a batch on a GPU may take this share of its free memory."""
+    token = _share.set(share)
+    try:
+        yield
+    finally:
+        _share.reset(token)
 
 
 def cpu_threads() -> int:

@@ -27,7 +27,7 @@ def test_samples_on_the_grid_take_an_exact_fft(shape):
     assert_adjoint(nufft.forward, nufft.adjoint, image)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.gpu
 def test_cuda_matches_the_direct_sum():
     trajectory, image = torch.rand(300, 3) - 0.5, random_complex(2, 7, 9, 11)
     nufft = plan_nufft(trajectory.cuda(), (7, 9, 11))

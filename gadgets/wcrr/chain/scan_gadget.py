@@ -3,14 +3,23 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import torch
 
 from wcrr.chain.gadget import Gadget, setting
+from wcrr.chain.heap import trim_heap
 from wcrr.chain.items import Scan
 from wcrr.errors import WcrrError
+from wcrr.fallback import with_fallback
 from wcrr.hardware import choose_device
 from wcrr.mri.noise_level import estimate_noise
 
 log = logging.getLogger(__name__)
+
+FALLBACK = "fallback"
+"""The fact of a scan for which a GPU has failed."""
 
 
 @dataclass(kw_only=True)
@@ -21,14 +30,31 @@ class ScanGadget(Gadget):
         self._device = choose_device(self.device)
 
     def process(self, item: object) -> Iterator[object]:
-        if isinstance(item, Scan):
-            yield from self.process_scan(_with_noise_level(item.to(self._device)))
-        else:
+        if not isinstance(item, Scan):
             yield item
+            return
+        automatic, name = self.device == "auto", f"The {type(self).__name__.lower()} gadget"
+        # Later gadgets need more memory, and would only move the data to and fro.
+        device = torch.device("cpu") if automatic and FALLBACK in item.facts else self._device
+        first, rest = with_fallback(partial(self._begin, item), device, automatic, name)
+        trim_heap()
+        if first:
+            yield first.pop()
+        yield from rest
 
     def process_scan(self, scan: Scan) -> Iterator[object]:
-        """Yield what goes downstream. The scan's tensors are on this gadget's device, and its noise is known."""
+        """Yield what goes downstream. The scan's tensors are on this gadget's device, and its noise is known.
+
+        If a GPU fails before the first item, this is called again.
+        """
         raise NotImplementedError
+
+    def _begin(self, scan: Scan, device: torch.device) -> tuple[list[object], Iterator[object]]:
+        """The first item, if there is one, and the generator of the others."""
+        if device != self._device:
+            scan = replace(scan, facts={FALLBACK: f"from {self._device} to the CPU"} | scan.facts)
+        items = self.process_scan(_with_noise_level(scan.to(device)))
+        return list(islice(items, 1)), items
 
 
 def require(valid: bool, label: str, value: object, expected: str) -> None:

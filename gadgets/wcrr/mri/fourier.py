@@ -20,7 +20,7 @@ def to_image(spectrum: Tensor) -> Tensor:
 
 def fft_in_place(array: Tensor, axis: int, inverse: bool = False) -> Tensor:
     """The plain, unscaled sum along one axis of a complex array or view. On a CPU, ducc0 is twice as fast as torch."""
-    if array.is_cuda:
+    if array.device.type != "cpu":
         return array.copy_(
             torch.fft.ifft(array, dim=axis, norm="forward") if inverse else torch.fft.fft(array, dim=axis)
         )

@@ -5,10 +5,11 @@ The libraries are called directly: mri-nufft's wrappers guess the trajectory's u
 """
 
 import importlib
-import importlib.util
 import logging
 import math
 from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any
 
 import ducc0
 import torch
@@ -79,23 +80,49 @@ class FlatironNufft(Nufft):
 
     def __init__(self, trajectory: Tensor, shape: Shape, accuracy: float) -> None:
         super().__init__(trajectory, shape)
-        self._cuda = trajectory.is_cuda
-        library = importlib.import_module("cufinufft" if self._cuda else "finufft")
-        options = {"gpu_device_id": trajectory.device.index} if self._cuda else {}
-        radians = [self._native(2 * math.pi * trajectory[:, axis]) for axis in self._axes]
-        self._to_samples = library.Plan(2, self._modes, eps=accuracy, isign=-1, dtype="complex64", **options)
-        self._to_image = library.Plan(1, self._modes, eps=accuracy, isign=1, dtype="complex64", **options)
-        self._to_samples.setpts(*radians)
-        self._to_image.setpts(*radians)
-
-    def _native(self, array: Tensor) -> object:
-        return array if self._cuda else array.numpy()
+        self._device, self._accuracy = trajectory.device, accuracy
+        self._radians = [2 * math.pi * trajectory[:, axis] for axis in self._axes]
+        # A plan holds a grid of eight times the image's size, so each is made only when it is needed.
+        self._plans: dict[int, Any] = {}
 
     def _forward(self, images: Tensor) -> Tensor:
-        return torch.stack([torch.as_tensor(self._to_samples.execute(self._native(one))) for one in images])
+        return self._execute(2, images, images.new_empty(len(images), self.sample_count))
 
     def _adjoint(self, samples: Tensor) -> Tensor:
-        return torch.stack([torch.as_tensor(self._to_image.execute(self._native(one))) for one in samples])
+        return self._execute(1, samples, samples.new_empty(len(samples), *self._modes))
+
+    def _execute(self, kind: int, sources: Tensor, results: Tensor) -> Tensor:
+        """All coils share the plan's grid. The calls queue up on torch's stream, and none waits for the device."""
+        if kind not in self._plans:
+            self._plans[kind] = self._plan(kind)
+        for source, result in zip(sources, results, strict=True):
+            try:
+                self._plans[kind].execute(self._native(source), out=self._native(result))
+            except RuntimeError as error:
+                raise RuntimeError(f"{self._library}: {error}") from error
+        return results
+
+    def _plan(self, kind: int) -> Any:
+        options = {"eps": self._accuracy, "isign": 1 if kind == 1 else -1, "dtype": "complex64"}
+        if self._device.type == "cuda":
+            # The library allocates past torch, which keeps what it has freed.
+            torch.cuda.empty_cache()
+            stream = torch.cuda.current_stream(self._device).cuda_stream
+            options |= {"gpu_device_id": self._device.index, "gpu_stream": stream}
+        try:
+            plan = importlib.import_module(self._library).Plan(kind, self._modes, **options)
+            plan.setpts(*map(self._native, self._radians))
+        except RuntimeError as error:
+            # The library names no cause. With valid arguments, it is most often the grid's memory.
+            raise torch.OutOfMemoryError(f"{self._library}: {error}") from error
+        return plan
+
+    @property
+    def _library(self) -> str:
+        return "cufinufft" if self._device.type == "cuda" else "finufft"
+
+    def _native(self, array: Tensor) -> object:
+        return array if self._device.type == "cuda" else array.numpy()
 
 
 class GridFft(Nufft):
@@ -129,8 +156,23 @@ def plan_nufft(trajectory: Tensor, shape: Shape, accuracy: float = 1e-3) -> Nuff
     """The fastest back end for `trajectory`, (sample, 3) float32 in cycles per voxel, on its device."""
     if on_grid(trajectory, shape).all():
         return GridFft(trajectory, shape)
-    if trajectory.is_cuda:
-        if importlib.util.find_spec("cufinufft"):
-            return FlatironNufft(trajectory, shape, accuracy)
-        log.warning("cufinufft is missing, so the NUFFT runs on the CPU. Install this package with its 'cuda' extra.")
+    if trajectory.is_cuda and has_cufinufft():
+        return FlatironNufft(trajectory, shape, accuracy)
     return DuccNufft(trajectory, shape, accuracy)
+
+
+@cache
+def has_cufinufft() -> bool:
+    """If not, one warning says why."""
+    try:
+        importlib.import_module("cufinufft")
+    except ModuleNotFoundError:
+        reason = "is missing. Install this package with its 'cuda' extra"
+    except (ImportError, OSError) as error:
+        reason = (
+            f"does not load ({error}). Its wheel needs the libraries of CUDA 12: install a torch that is built on them"
+        )
+    else:
+        return True
+    log.warning("The NUFFT runs on the CPU, which is far slower, since cufinufft %s.", reason)
+    return False

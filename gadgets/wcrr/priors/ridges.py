@@ -10,10 +10,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv3d, conv_transpose3d
+from torch.nn.functional import conv3d, conv_transpose3d, pad
+
+from wcrr.hardware import batch_size
 
 QUARTER_TURNS = ((0, (-2, -1)), (1, (-2, -1)), (1, (-3, -1)), (1, (-3, -2)))
 """The identity, and a quarter turn of the volume in each coordinate plane, as arguments of `rot90`."""
+
+THINNEST_SLAB = 8
+"""Planes. A slab also filters a few planes of its neighbours, so thinner ones do not pay."""
 
 Layers = Sequence[Tensor]
 """A cascade of zero-padded cross-correlations, each (output, input, 3, 3, 3). The first reads real and imaginary."""
@@ -45,13 +50,16 @@ class Ridges:
         return torch.stack([self.potential(respond(layers, image)).sum() for layers in turned]).mean()
 
     def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
-        """The value and the gradient."""
-        value, gradient = 0.0, torch.zeros_like(image)
-        for layers in self.turned_layers(image.shape):
-            response = respond(layers, image)
-            value += float(self.potential(response.detach()).detach().sum(dtype=torch.float64))
-            gradient = gradient + respond_transposed(layers, self.slope(response))
-        return value / len(QUARTER_TURNS), gradient / len(QUARTER_TURNS)
+        """The value and the gradient, in slabs that fit the device's memory. It waits for the device only once."""
+        value, gradient = image.new_zeros((), dtype=torch.float64), torch.zeros_like(image)
+        cascades = list(self.turned_layers(image.shape))
+        for around, before, after in self._slabs(image):
+            for layers in cascades:
+                response = respond(layers, image[around])
+                response = response[:, before : response.shape[1] - after]
+                value += self.potential(response.detach()).detach().sum(dtype=torch.float64)
+                gradient[around] += respond_transposed(layers, pad(self.slope(response), (0, 0, 0, 0, before, after)))
+        return float(value) / len(QUARTER_TURNS), gradient / len(QUARTER_TURNS)
 
     def derivative(self, image: Tensor, direction: Tensor) -> Tensor:
         """The gradient at `image` times `direction`. Autograd goes through this much faster than through `evaluate`."""
@@ -78,6 +86,16 @@ class Ridges:
         alpha, beta, gamma = self._per_filter()
         size = (alpha * response).abs()
         return beta * (beta * size < 1) - gamma * (size < 1)
+
+    def _slabs(self, image: Tensor) -> Iterator[tuple[slice, int, int]]:
+        """The planes that a slab's responses depend on, and how many of those lie before and after its own."""
+        (depth, rows, columns), reach = image.shape, len(self.layers)
+        # Two of the several float32 copies of the responses. A batch leaves room for the others.
+        planes = max(THINNEST_SLAB, batch_size(2 * 4 * len(self.alpha) * rows * columns, image.device))
+        for first in range(0, depth, planes):
+            last = min(depth, first + planes)
+            before, after = min(reach, first), min(reach, depth - last)
+            yield slice(first - before, last + after), before, after
 
     def _per_filter(self) -> list[Tensor]:
         return [values[:, None, None, None] for values in (self.alpha, self.beta, self.gamma)]
