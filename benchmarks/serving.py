@@ -13,6 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from wcrr.mrd.decoding import read_message
+from wcrr.mrd.messages import Close, Message
+from wcrr.mrd.wire import Wire
+
 T = TypeVar("T")
 
 LONGEST_WAIT = 600
@@ -69,3 +73,18 @@ def running_node(options: Sequence[str] = (), prefix: Sequence[str] = ()) -> Ite
 def cpu_seconds(process_id: int) -> float:
     fields = Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def footprint(process_id: int) -> tuple[float, int, int]:
+    """Resident megabytes, open files and threads."""
+    folder = Path(f"/proc/{process_id}")
+    pages = int((folder / "statm").read_text().split()[1])
+    files, threads = (len(list((folder / name).iterdir())) for name in ["fd", "task"])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6, files, threads
+
+
+def replies(connection: socket.socket) -> Iterator[Message]:
+    """Up to the node's CLOSE."""
+    with connection.makefile("rb") as stream:
+        while not isinstance(message := read_message(Wire(stream)), Close):
+            yield message

@@ -33,6 +33,8 @@ BUCKET_ITEMS = Limit(2**21, "readouts and waveforms")
 
 XML_DEPTH = Limit(32, "levels of elements", "Real documents have fewer than 10.")
 XML_NODES = Limit(100_000, "tags and attributes", "Real documents have a few hundred.")
+JSON_BRACKETS = Limit(512, "opening brackets", "Real parameters have a few.")
+"""It bounds the depth too, and so the stack that the parser needs."""
 GADGETS = Limit(64, "gadgets", "Shorten the chain.")
 SETTINGS = Limit(256, "properties", "Remove those that are not needed.")
 

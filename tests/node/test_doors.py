@@ -194,7 +194,8 @@ def test_verbose_shows_the_traceback(site, small, capsys):
     assert 'raise ZeroDivisionError("on purpose")' in capsys.readouterr().err
 
 
-def test_serve_refuses_a_busy_port_and_a_bad_setting(port, capsys):
+def test_serve_refuses_a_busy_port_and_a_bad_setting(port, capsys, monkeypatch):
+    monkeypatch.setattr("wcrr.node.thrift.use_small_threads", lambda: None)  # It would outlast the test.
     assert wcrr("serve", "--port", port) == 1
     assert "cannot listen" in capsys.readouterr().err
     assert wcrr("serve", "--port", 0, "--workers", 1, "--set", "wcr.iterations=1") == 1

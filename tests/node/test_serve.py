@@ -3,20 +3,22 @@
 import json
 import os
 import re
+import resource
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 
 from probes import HEADER, eventually, open_gate
-from sockets import GATED, OPENING, SCAN, WHOLE, assert_echo, connected, exchange, next_message, until_close
+from sockets import GATED, OPENING, SCAN, WHOLE, assert_echo, connected, encoded, exchange, next_message, until_close
 from wcrr.cli.main import main
+from wcrr.limits import CONNECTIONS
 from wcrr.mrd.image_files import read_images
-from wcrr.mrd.messages import Close, ConfigName, HeaderText, Text
+from wcrr.mrd.messages import Close, ConfigName, HeaderText, Query, Response, Text
 
 COLD_SERVE = """
 import signal, sys, wcrr.cli.main, wcrr.node.server as server
@@ -92,6 +94,16 @@ def test_a_second_signal_stops_now_and_tells_each_peer_where_its_data_are(node, 
         named = [re.search(r"was shut down.* in (\S+)", next_message(stream).text)[1] for stream in replies]
     assert process.wait(60) == 0
     assert [Path(name).read_bytes() for name in named] == [GATED, WHOLE[:-20]]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits another process, as only Linux can")
+def test_all_connections_are_served_within_2_gb_of_address_space(node):
+    process, port, _ = node
+    resource.prlimit(process.pid, resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+    with ExitStack() as stack:
+        for connection, replies in [stack.enter_context(connected(port)) for _ in range(CONNECTIONS.most)]:
+            connection.sendall(encoded(Query(1, "?")))
+            assert next_message(replies) == Response(1, "Unknown query")
 
 
 def test_the_log_holds_no_patient_and_no_forged_line(node):

@@ -35,8 +35,8 @@ def named_file(failure):
     return Path(re.search(r" in (\S+\.mrd)", failure.text)[1])
 
 
-def recon(path, folder, config="--config=echo"):
-    assert main(["recon", str(path), "-o", str(folder / "out.h5"), config]) == 0
+def recon(path, folder, *options):
+    assert main(["recon", str(path), "-o", str(folder / "out.h5"), *(options or ["--config=echo"])]) == 0
     return read_images(folder / "out.h5")
 
 
@@ -59,6 +59,14 @@ def test_the_error_names_a_private_file_that_reconstructs(port, name, tmp_path):
     eventually(lambda: path.read_bytes() == sent)
     assert [stat.S_IMODE(it.stat().st_mode) for it in (path, path.parent)] == [0o600, 0o700]
     assert_echo(recon(path, tmp_path), LARGE)
+
+
+def test_a_scan_with_a_bad_header_reconstructs_with_a_corrected_one(port, tmp_path):
+    sent = encoded(ConfigName("echo"), HeaderText(HEADER.replace(b">8<", b">8000<")), *SCAN, Close())
+    path = named_file(exchange(port, sent)[0])
+    eventually(lambda: path.read_bytes() == sent)
+    (tmp_path / "header.xml").write_bytes(HEADER)
+    assert_echo(recon(path, tmp_path, "--as-sent", f"--header={tmp_path / 'header.xml'}"))
 
 
 def test_a_failure_without_data_leaves_no_file(port, new_files):

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_options(parser)
     add_config_option(config := parser.add_mutually_exclusive_group())
     config.add_argument("--as-sent", action="store_true", help="use the configuration that a spooled scan came with")
+    parser.add_argument("--header", type=Path, metavar="FILE.xml", help="an ISMRMRD header in place of the scan's own")
     add_chain_options(parser)
 
 
@@ -32,10 +33,11 @@ def run(arguments: argparse.Namespace) -> None:
         entries = spooled_chain(raw) if arguments.as_sent else load_configuration(arguments.config)
         if isinstance(raw, StreamFile) and raw.config and not arguments.as_sent:
             log.info("The configuration is %s. --as-sent takes the one that the scan came with.", arguments.config)
+        header_xml = arguments.header.read_bytes() if arguments.header else raw.header_xml
         check_image_output(arguments.outfile, arguments.out_group)
         gadgets = build_chain(entries, chosen_settings(arguments), arguments.device)
         with stage("The whole reconstruction"):
-            images = list(reconstruct_stream(gadgets, raw.header_xml, raw))
+            images = list(reconstruct_stream(gadgets, header_xml, raw))
     if not images:
         raise WcrrError(f"'{arguments.filename}' is a noise or adjustment scan, which has no image. Choose another.")
     write_images(arguments.outfile, images, arguments.out_group)

@@ -54,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     from wcrr.node.jobs import Overrides
     from wcrr.node.server import Options, Server
     from wcrr.node.spool import Spool
+    from wcrr.node.thrift import use_small_threads
 
     options = Options(
         host=arguments.host,
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         overrides=Overrides(chosen_settings(arguments), arguments.device),
     )
     _warn_of_risks(options)
+    use_small_threads()
     Server(options).run_until_signalled()
 
 

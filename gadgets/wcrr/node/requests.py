@@ -6,7 +6,7 @@ import logging
 from wcrr.chain.configuration import named_configuration, parse_configuration
 from wcrr.chain.entries import Entry, with_settings
 from wcrr.errors import WcrrError
-from wcrr.limits import XML_NODES
+from wcrr.limits import JSON_BRACKETS, XML_NODES
 from wcrr.mrd.files import RawFile
 from wcrr.mrd.messages import ConfigName, ConfigText, Message, Text
 from wcrr.mrd.stream_files import StreamFile
@@ -36,10 +36,11 @@ def json_parameters(message: Message | None) -> dict[str, str]:
     """The values of the text {"parameters": {...}}, which FIRE and OpenRecon send after the header."""
     if not (isinstance(message, Text) and message.text.lstrip().startswith("{")):
         return {}
-    XML_NODES.check(sum(map(message.text.count, ",[{")), "The JSON after the header has")
+    JSON_BRACKETS.check(sum(map(message.text.count, "[{")), "The JSON after the header has")
+    XML_NODES.check(message.text.count(","), "The JSON after the header has")
     try:
         parameters = dict(json.loads(message.text).get("parameters", {}))
-    except (ValueError, TypeError, RecursionError) as error:
+    except (ValueError, TypeError) as error:
         raise WcrrError(f'The text after the header is not JSON like {{"parameters": {{...}}}}: {error}.') from error
     return {str(key): str(value) for key, value in parameters.items() if isinstance(value, str | int | float)}
 

@@ -21,6 +21,7 @@ from wcrr.node.link import LOOPBACK, TICK, Patience
 from wcrr.node.peers import Peer
 from wcrr.node.session import serve_peer
 from wcrr.node.spool import Spool
+from wcrr.node.thrift import return_memory
 from wcrr.node.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ class Server:
         self.port: int = self._listener.getsockname()[1]
         self._patience = Patience(options.timeout)
         self._sessions: list[threading.Thread] = []
+        self._sessions_since_tidy = 0
         self._is_stopping = self._is_aborting = False
         setup = Setup(options.overrides, options.warm_up, log.getEffectiveLevel(), options.time_limit)
         self.workers = Workers(setup, options.workers, options.queue)
@@ -104,6 +106,9 @@ class Server:
         try:
             connection, (address, *_) = self._listener.accept()
         except TimeoutError:
+            if self._count_sessions() < self._sessions_since_tidy:
+                return_memory()
+                self._sessions_since_tidy = len(self._sessions)
             return
         except OSError as error:
             log.warning("A connection could not be accepted: %s.", error.strerror)
@@ -115,6 +120,7 @@ class Server:
             arguments = connection, self._options.spool, self.workers, self._patience
             (session := threading.Thread(target=serve_peer, args=arguments, daemon=True)).start()
             self._sessions.append(session)
+            self._sessions_since_tidy += 1
         except (WcrrError, RuntimeError) as error:  # The second is for a thread that cannot start.
             log.warning("Refused a connection from %s: %s", address, error)
             with closing(connection), suppress(OSError):

@@ -3,7 +3,6 @@
 It is started afresh and not forked, since neither OpenMP nor CUDA survives a fork.
 """
 
-import gc
 import logging
 import os
 import select
@@ -15,7 +14,6 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from wcrr.chain.heap import trim_heap
 from wcrr.chain.running import GadgetFailed, reconstruct_stream
 from wcrr.errors import WcrrError
 from wcrr.logs import explain, logging_to_stderr, scan_name
@@ -23,6 +21,7 @@ from wcrr.mrd.messages import Close, Failure, Text
 from wcrr.mrd.wire import StreamEnded
 from wcrr.node.jobs import Job, Overrides, Setup, receive_order
 from wcrr.node.link import ConnectionLost, Link
+from wcrr.node.thrift import return_memory
 
 log = logging.getLogger("wcrr.node.worker")
 
@@ -43,7 +42,9 @@ def main(control: socket.socket) -> None:
                 return
         sound = True
         while sound:
-            _return_memory()
+            return_memory()
+            if torch := sys.modules.get("torch"):
+                torch.cuda.empty_cache()
             link.send(Text("ready"))
             with closing(Link(_next_socket(control))) as scan:
                 sound = _reconstruct(scan, setup.overrides)
@@ -96,13 +97,6 @@ def _reconstruct(link: Link, overrides: Overrides) -> bool:
 def _data(link: Link) -> Iterator[object]:
     while not isinstance(message := link.receive(), Close):
         yield message
-
-
-def _return_memory() -> None:
-    gc.collect()
-    trim_heap()
-    if torch := sys.modules.get("torch"):
-        torch.cuda.empty_cache()
 
 
 if __name__ == "__main__":
