@@ -42,6 +42,7 @@ def site(tmp_path, monkeypatch):
     [
         PLAIN.encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
+        f'\n<!-- licence -->\n<?xml version="1.0"?>{PLAIN}',
         PLAIN.replace("><", ">\r\n<!-- note -->\r\n<"),
         PLAIN.replace("<configuration>", '<configuration xmlns="http://gadgetron.sf.net/gadgetron">', 1),
         PLAIN.replace(
@@ -56,7 +57,20 @@ def site(tmp_path, monkeypatch):
         node_part(gadget("Dials", refine=0), '<property name="dials.count" value="3"/>'),
         f"<gadgetronStreamConfiguration><reader/>{gadget('Dials', count=3, refine=0)}</gadgetronStreamConfiguration>",
     ],
-    ids=["bom", "utf16", "crlf", "xmlns", "elements", "spelling", "case", "unnamed", "distributed", "node part", "v1"],
+    ids=[
+        "bom",
+        "utf16",
+        "late",
+        "crlf",
+        "xmlns",
+        "elements",
+        "spelling",
+        "case",
+        "unnamed",
+        "distributed",
+        "node part",
+        "v1",
+    ],
 )
 def test_the_form_does_not_matter(xml):
     assert local(xml) == [Dials(count=3, refine=False)]
@@ -75,6 +89,17 @@ def test_the_form_does_not_matter(xml):
 )
 def test_a_node_without_gadgets_is_the_default_chain(xml):
     assert [entry.name for entry in parse_configuration(xml.encode(), None)] == DEFAULT_CHAIN
+
+
+def test_stock_gadgets_may_be_in_any_letter_case():
+    inner = stock("NoiseAdjustGadget") + gadget("PythonGadget", python_module="wcrr") + stock("ExtractGadget")
+    xml = f"<gadgetronStreamConfiguration>{inner}</gadgetronStreamConfiguration>"
+    assert from_peer(xml.upper()) == from_peer(xml.lower()) == from_peer(xml)
+
+
+def test_an_accent_may_be_stored_apart_from_its_letter(site):
+    (site / "te\u0302te.xml").write_text(PLAIN)
+    assert build_chain(named_configuration("t\u00eate")) == local(PLAIN)
 
 
 def test_settings_win_and_references_follow_them():
@@ -99,6 +124,9 @@ def test_settings_win_and_references_follow_them():
         (document(gadget("Dials", solver="gd")), "must be cg or nmapg"),
         (document(gadget("Dials", count="count@dials")), "circle"),
         (document(gadget("Dials", count="count@dails")), "Did you mean 'dials'"),
+        (document('<property name="buffer.trajectory_file" vaule="a"/>'), "has no value"),
+        (document(gadget("Dials", **{"lambda": "0,5"})), "decimal point"),
+        (PLAIN.replace('"3"', "\u201c3\u201d"), "typographic quotes"),
         (document("<gadet/>"), "Did you mean 'gadget'"),
         (document("<gadget/>"), "neither"),
         (document('<property name="wcr.iterations" value="1"/>'), "Did you mean 'wcrr'"),
@@ -108,7 +136,7 @@ def test_settings_win_and_references_follow_them():
         ("<ismrmrdHeader/>", "cannot start with"),
         ("", "empty"),
         (document(before="<external/>" * 10), "77 gadgets, but the limit is 64"),
-        (document(*(f'<property name="wcrr.p{n}"/>' for n in range(300))), "300 properties, but the limit"),
+        (document(*(f'<property name="wcrr.p{n}" value=""/>' for n in range(300))), "300 properties, but the limit"),
     ],
     ids=lambda value: value[:20],
 )

@@ -49,7 +49,7 @@ def _with_whitening(entries: list[Entry]) -> list[Entry]:
         return entries
     return [
         replace(entry, library="", classname="Whiten", properties={})
-        if entry.classname == "NoiseAdjustGadget"
+        if entry.classname.lower() == "noiseadjustgadget"
         else entry
         for entry in entries
     ]

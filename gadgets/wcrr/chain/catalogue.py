@@ -4,6 +4,7 @@ A peer's text is only ever a key into these tables. It is never joined to a path
 """
 
 import os
+import unicodedata
 from pathlib import Path
 from typing import Literal
 
@@ -26,7 +27,12 @@ def known_files() -> dict[str, Path]:
 def pick(name: str, known: dict[str, Path]) -> Path | None:
     """The entry that has this name, with or without its suffix, or this full path. Letter case only breaks ties."""
     spellings = {spelling: path for path in known.values() for spelling in [path.stem, str(path)]} | known
-    return spellings.get(name) or {spelling.lower(): path for spelling, path in spellings.items()}.get(name.lower())
+    return spellings.get(name) or {_folded(spelling): path for spelling, path in spellings.items()}.get(_folded(name))
+
+
+def _folded(name: str) -> str:
+    """macOS stores an accented letter as two characters, and editors write it as one."""
+    return unicodedata.normalize("NFC", name).lower()
 
 
 def _offered(kind: Literal["config", "weights"]) -> dict[str, Path]:

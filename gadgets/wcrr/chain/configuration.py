@@ -76,7 +76,7 @@ def _stream(parent: Element, origin: Origin) -> Iterator[Entry]:
             yield from _external(child, origin)
         elif child.tag in ["stream", "distributed"]:
             yield from _stream(child, origin)
-        elif child.tag == "gadget" and _field(child, "classname") == "PythonGadget":
+        elif child.tag == "gadget" and _field(child, "classname").lower() == "pythongadget":
             _check_module(_properties(child).get("python_module", ""))
             yield from _with_own_settings(_default_chain(), child, origin)
         elif child.tag == "gadget":
@@ -120,7 +120,13 @@ def _entry(gadget: Element, origin: Origin) -> Entry:
 
 
 def _properties(parent: Element) -> dict[str, str]:
-    return {_field(element, "name").lower(): _field(element, "value") for element in parent.findall("property")}
+    properties = {}
+    for element in parent.findall("property"):
+        name = _field(element, "name").lower()
+        if element.get("value") is None and element.find("value") is None:
+            raise WcrrError(f'The property {name!r} has no value. Write <property name="..." value="..."/>.')
+        properties[name] = _field(element, "value")
+    return properties
 
 
 def _field(element: Element, name: str) -> str:

@@ -1,6 +1,7 @@
 """The properties that a gadget declares with `setting`, and their values from text."""
 
 import math
+import re
 from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from types import NoneType, UnionType
@@ -40,7 +41,8 @@ class Property:
         try:
             return _path(text, value.origin, label) if self.kind is Path else _plain(text, self.kind)
         except (KeyError, ValueError) as error:
-            raise WcrrError(f"{label} is {text!r}, but must be {self.describe()}.") from error
+            hint = " Write it with a decimal point, and no commas." if re.fullmatch(r"-?\d+,\d+", text) else ""
+            raise WcrrError(f"{label} is {text!r}, but must be {self.describe()}.{hint}") from error
 
 
 def declared_properties(gadget: type[Gadget]) -> dict[str, Property]:

@@ -22,7 +22,7 @@ def shipped_gadget(name: str) -> type[Gadget]:
 
 def find_gadget(entry: Entry) -> type[Gadget]:
     """Only a local file can have a module imported. A peer chooses among what is shipped or installed."""
-    if entry.library.startswith("gadgetron_"):
+    if entry.library.lower().startswith("gadgetron_"):
         return stand_in(entry.classname)
     names_a_module = entry.library.lower() not in ["", "wcrr"]
     shipped = {name.capitalize(): name for name in SHIPPED_GADGETS}

@@ -101,7 +101,8 @@ STAND_INS: dict[str, type[Gadget]] = {
 
 
 def stand_in(classname: str) -> type[Gadget]:
-    if classname not in STAND_INS:
+    stand_ins = {name.lower(): gadget for name, gadget in STAND_INS.items()}
+    if classname.lower() not in stand_ins:
         remedy = "Remove it, or run this configuration in a real Gadgetron."
         raise unknown_name("This node has no stand-in for the stock gadget", classname, STAND_INS, remedy)
-    return STAND_INS[classname]
+    return stand_ins[classname.lower()]

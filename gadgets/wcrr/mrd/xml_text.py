@@ -10,13 +10,15 @@ from xml.parsers import expat
 from wcrr.errors import WcrrError
 from wcrr.limits import TEXT_BYTES, XML_DEPTH, XML_NODES
 
-_DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>", re.IGNORECASE)
+_DECLARATION = re.compile(r"\A((?:\s++|<!--.*?-->)*+)<\?xml\s[^>]*\?>", re.IGNORECASE | re.DOTALL)
+"""After any blank lines and comments, which XML forbids there and people put there."""
 _DECLARED_CODE_PAGE = re.compile(
     rb"""\s*<\?xml\s[^>]*encoding\s*=\s*["']"""
     rb"""(iso-?8859-\d+|(?:windows-|cp)\d+|mac[a-z-]+|koi8-[ru]|shift[_-]jis|euc-(?:jp|kr)|gb(?:k|\d+)|big5)["']""",
     re.IGNORECASE,
 )
 """Only these are taken from a declaration, since Python has codecs that are no character sets."""
+_CURLY_QUOTES = re.compile(r"=[\u2018-\u201f\u00ab]")
 _WIDE_ENCODINGS = [
     ("utf-32-le", codecs.BOM_UTF32_LE, rb"[^\0]\0\0\0[^\0]\0\0\0"),
     ("utf-32-be", codecs.BOM_UTF32_BE, rb"\0\0\0[^\0]"),
@@ -36,12 +38,13 @@ def parse_xml(raw: bytes, what: str) -> Element:
     try:
         return _tree(text, what)
     except expat.ExpatError as error:
-        raise WcrrError(f"The {what} is not well-formed XML: {error}.") from error
+        hint = " It has typographic quotes, where XML needs plain ones." if _CURLY_QUOTES.search(text) else ""
+        raise WcrrError(f"The {what} is not well-formed XML: {error}.{hint}") from error
 
 
 def xml_body(raw: bytes) -> str:
-    """The text after the XML declaration, without a BOM or an end mark. Lines keep their numbers."""
-    return _DECLARATION.sub("", _decode(raw).lstrip("\ufeff").rstrip("\0\x1a"))
+    """The text without its XML declaration, BOM and end mark. Lines keep their numbers."""
+    return _DECLARATION.sub(r"\1", _decode(raw).lstrip("\ufeff").rstrip("\0\x1a"))
 
 
 def _tree(text: str, what: str) -> Element:
