@@ -1,5 +1,6 @@
 """The YAML recipe of a training run."""
 
+import codecs
 import difflib
 import math
 from dataclasses import MISSING, dataclass, fields, is_dataclass
@@ -67,12 +68,38 @@ class Recipe:
 def load_recipe(path: Path) -> Recipe:
     """Paths in the recipe are relative to its folder."""
     try:
-        content = yaml.safe_load(path.read_bytes())
+        content = yaml.load(_text(path.read_bytes()), _Loader)
     except OSError as error:
         raise WcrrError(f"Cannot read the recipe {path}: {error.strerror}.") from error
     except yaml.YAMLError as error:
-        raise WcrrError(f"The recipe {path} is not valid YAML in UTF-8 or UTF-16: {error}") from error
+        raise WcrrError(f"The recipe {path} is not valid YAML: {error}") from error
     return _convert(content, Recipe, "recipe", path.parent)
+
+
+def _text(raw: bytes) -> str:
+    """Text that was copied from a web page has no-break spaces, which YAML takes for letters."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252", errors="replace")
+    return text.replace("\N{NO-BREAK SPACE}", " ")
+
+
+class _Loader(yaml.SafeLoader):
+    """Takes keys in any letter case, and refuses a key that comes twice, of which PyYAML keeps the last."""
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node, seen = super().compose_mapping_node(anchor), set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                key.value = key.value.lower()
+                if key.value in seen:
+                    raise yaml.YAMLError(f"line {key.start_mark.line + 1} repeats the key '{key.value}'. Keep one.")
+                seen.add(key.value)
+        return node
 
 
 def _convert(value: Any, kind: Any, label: str, folder: Path) -> Any:
@@ -87,9 +114,9 @@ def _convert(value: Any, kind: Any, label: str, folder: Path) -> Any:
             raise WcrrError(f"{label} is {value!r}, but must be a list{'' if any_length else f' of {len(options)}'}.")
         return tuple(_convert(entry, options[0], f"{label}[{n}]", folder) for n, entry in enumerate(value))
     if get_origin(kind) is Literal:
-        if value not in options:
+        if str(value).lower() not in options:
             raise WcrrError(f"{label} is {value!r}, but must be one of {', '.join(options)}.")
-        return value
+        return value.lower()
     if kind in (str, Path):
         if not isinstance(value, str):
             raise WcrrError(f"{label} is {value!r}, but must be text. Put it in quotes.")
