@@ -48,6 +48,8 @@ def test_user_parameters_are_numbers_only_when_asked():
         (encoding(("many", 4, 4)), "matrixSize/x is 'many'"),
         (encoding(fov=("nan", 4, 4)), "fieldOfView_mm/x is 'nan'"),
         (encoding((70000, 4, 4)), "ends at 65535"),
+        (encoding(fov=(1e308, 4, 4)), "which no scanner images"),
+        (encoding(step_1=(1e30, 0)), "beyond what a counter can hold"),
         ("<encoding>", "not well-formed"),
     ],
 )

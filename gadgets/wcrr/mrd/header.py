@@ -18,6 +18,10 @@ from wcrr.mrd.xml_text import parse_xml
 log = logging.getLogger(__name__)
 
 LARGEST_MATRIX = 65535
+LARGEST_COUNTER = 2**31 - 1
+"""Some writers put more into the limits than a readout's 16 bits can hold."""
+SHORTEST_FOV, LONGEST_FOV = 1e-6, 1e6
+"""In mm, or in metres where a writer mistakes the unit."""
 
 
 @dataclass(frozen=True)
@@ -156,11 +160,17 @@ def _matrix(encoding: Element, space: str) -> tuple[int, int, int] | None:
 
 
 def _fov(encoding: Element, space: str) -> NDArray[np.float64]:
-    return np.array([_value(encoding, f"{space}/fieldOfView_mm/{axis}", 0) for axis in "zyx"], np.float64)
+    """(3,), with 0 or less where it is not given."""
+    z, y, x = fov = [_value(encoding, f"{space}/fieldOfView_mm/{axis}", 0) for axis in "zyx"]
+    if any(length > 0 and not SHORTEST_FOV <= length <= LONGEST_FOV for length in fov):
+        raise WcrrError(f"The header's {space} is {x:g} x {y:g} x {z:g} mm, which no scanner images. Correct it.")
+    return np.array(fov, np.float64)
 
 
 def _limit(element: Element) -> Limit:
     minimum, maximum, centre = (int(_value(element, name, 0)) for name in ("minimum", "maximum", "center"))
+    if max(map(abs, (minimum, maximum, centre))) > LARGEST_COUNTER:
+        raise WcrrError(f"The header's encodingLimits/{element.tag} go beyond what a counter can hold. Correct them.")
     return Limit(max(1, maximum - minimum + 1), centre)
 
 
