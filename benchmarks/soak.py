@@ -2,7 +2,7 @@
 
 Fails unless every good scan that was not killed gives its right image, every other gets its error and can be recovered
 from the spool, and memory, open files and threads do not grow. Only with --kills 0 do the workers live long enough to
-show a slow leak of their own.
+show a slow leak of their own. At the end the whole node is killed, with two scans in hand.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from serving import Node, footprint, replies, running_node
-from soak_scans import SETTINGS, Visit, broken_visits, good_visit, subject
+from soak_scans import SETTINGS, Subject, Visit, broken_visits, good_visit, subject
 from wcrr.cli.main import main as wcrr
 from wcrr.mrd.files import open_raw
 from wcrr.mrd.image import Image
@@ -110,6 +110,25 @@ def recovers(visit: Visit, spooled: Path) -> bool:
     return all("incomplete" in image.attributes for image in read_images(output))
 
 
+def survives_kill_9(node: Node, scan: Subject) -> bool:
+    """Kills the node with one scan in mid-stream and one in mid-reconstruction, and recovers both."""
+    arriving, computing = broken_visits(scan, -1, 0.9)[0], good_visit(scan, -2)
+
+    def spooled(visit: Visit) -> Path | None:
+        newest = sorted(node.spool.glob("*.mrd"), key=os.path.getmtime)[-2:]
+        return next((path for path in newest if path.read_bytes() == visit.stream), None)
+
+    with node.connect() as first, node.connect() as second:
+        first.sendall(arriving.stream)
+        cut_short = node.wait_for(lambda: spooled(arriving))
+        second.sendall(computing.stream)
+        whole = node.wait_for(lambda: spooled(computing))
+        next(replies(second))  # The preview, after which the solver starts.
+        node.process.kill()
+        node.process.wait()
+    return recovers(arriving, cut_short) and recovers(computing, whole)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=200)
@@ -143,6 +162,7 @@ def main() -> None:
             (visit.kind, outcome(node, visit, reply, spool.get(visit.stream), killed))
             for visit, reply in zip(visits, received, strict=True)
         )
+        outcomes["kill -9 of the node", "recovered" if survives_kill_9(node, visits[0].subject) else "FAULT: lost"] = 2
 
     print(f"\nWorkers killed: {len(killed)}\n| scan | outcome | count |")
     for (kind, result), count in sorted(outcomes.items()):

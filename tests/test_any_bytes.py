@@ -2,14 +2,16 @@
 
 import io
 import os
+import socket
 from contextlib import suppress
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from probes import HEADER, document, gadget, image, readouts
-from sockets import bucket, compressed, encoded
+from probes import HEADER, document, gadget, image, install, readouts
+from sockets import bucket, compressed, connected, decoded, encoded
 from wcrr import WcrrError
 from wcrr.chain.building import build_chain
 from wcrr.chain.catalogue import known_configurations
@@ -19,13 +21,17 @@ from wcrr.chain.registry import SHIPPED_GADGETS, shipped_gadget
 from wcrr.chain.stock import STAND_INS
 from wcrr.mrd import messages
 from wcrr.mrd.decoding import READOUT_START, plain_readout_size, read_message
+from wcrr.mrd.files import open_raw
 from wcrr.mrd.readouts import Readout
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 from wcrr.mrd.wire import Wire
 from wcrr.node.peers import Peer, identify_peer
 from wcrr.node.requests import json_parameters, requested_chain
+from wcrr.node.server import running_server
+from wcrr.node.spool import Spool
 
-searching = settings(max_examples=int(os.environ.get("WCRR_EXAMPLES", 150)), suppress_health_check=list(HealthCheck))
+EXAMPLES = int(os.environ.get("WCRR_EXAMPLES", 150))
+searching = settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
 
 SCAN = readouts(2)
 WAVEFORM = Waveform(np.zeros(1, WAVEFORM_HEADER)[0], np.zeros((0, 0), np.uint32))
@@ -35,6 +41,8 @@ MESSAGES = [
     bucket(SCAN, SCAN[:1], [WAVEFORM]),
     compressed(SCAN[0], range(20), 2.0, 9),
 ]
+OPENING = encoded(messages.ConfigText(document(gadget("Echo")).encode()), messages.HeaderText(HEADER))
+STREAMS = [OPENING + message + encoded(*SCAN, messages.Close()) for message in MESSAGES]
 EXTREMES = [b"\0" * 8, b"\xff" * 2, b"\xff" * 8, b"\1\0\0\0", b"\0\0\x80\x7f", b"\0\2", b"\x20"]
 CONFIGURATIONS = [
     *(path.read_bytes() for path in known_configurations().values()),
@@ -101,6 +109,32 @@ def test_a_readout_that_is_passed_on_unread_is_one_that_the_reader_takes(raw):
         assert stream.tell() == size
     else:
         assert raw != MESSAGES[0]
+
+
+@searching
+@given(raw=damaged(STREAMS, EXTREMES))
+def test_a_spooled_file(tmp_path, raw):
+    (tmp_path / "scan").write_bytes(raw)
+    with suppress(WcrrError), open_raw(tmp_path / "scan") as file:
+        assert len(file) == sum(isinstance(item, Readout | Waveform) for item in file)
+
+
+@pytest.fixture(scope="module")
+def port(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        install(tmp_path_factory.mktemp("packages"), patch)
+        with running_server(spool=Spool(tmp_path_factory.mktemp("spool"))) as port:
+            yield port
+
+
+@settings(searching, max_examples=EXAMPLES // 5)
+@given(raw=damaged(STREAMS, EXTREMES))
+def test_a_whole_session(port, raw):
+    with connected(port) as (connection, replies):
+        connection.sendall(raw)
+        connection.shutdown(socket.SHUT_WR)
+        texts = [getattr(message, "text", "") for message in decoded(replies.read())]
+    assert not any("--verbose shows where" in text or "reconstruction process" in text for text in texts)
 
 
 @searching

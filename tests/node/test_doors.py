@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 
-from probes import HEADER, readouts, stacked
+from probes import HEADER, eventually, readouts, stacked
 from simulated import simulated
 from sockets import decoded, encoded, exchange
 from wcrr.chain.catalogue import known_configurations
@@ -19,6 +19,7 @@ from wcrr.cli import main as command_line
 from wcrr.mrd.files import open_raw, write_raw
 from wcrr.mrd.image_files import read_images
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText
+from wcrr.mrd.readouts import Flag
 from wcrr.simulation.export import write_simulation
 
 NODE_PART = "stream/external/configuration"
@@ -82,6 +83,30 @@ def test_send_with_a_local_configuration(port, scan, config, expected, tmp_path)
 
 def test_connect(port, from_gadgetron, expected):
     assert_same(exchange(port, from_gadgetron), expected)
+
+
+@pytest.mark.parametrize(("fault", "mark"), [("no flag", ""), ("cut short", "ended after"), ("NaN", "not finite")])
+def test_a_flawed_scan_gives_an_image_that_says_so_and_is_kept(port, spool, from_gadgetron, expected, fault, mark):
+    config, header, *scan = decoded(from_gadgetron)
+    if fault == "no flag":
+        scan[-1].head["flags"] ^= np.uint64(Flag.LAST_IN_MEASUREMENT)
+    elif fault == "NaN":
+        scan[-1].data[0, 0] = np.nan
+    else:
+        del scan[-20:]
+    images = exchange(port, sent := encoded(config, header, *scan, Close()))
+    if not mark:
+        assert_same(images, expected)
+        return
+    assert [mark in it.attributes["incomplete"][0] and np.isfinite(it.data).all() for it in images] == [True, True]
+    eventually(lambda: sent in [path.read_bytes() for path in spool.glob("*.done.*")])
+
+
+def test_half_the_shots_with_half_the_acs_give_an_error(port, from_gadgetron):
+    config, header, *scan = decoded(from_gadgetron)
+    shots = sum(not readout.has(Flag.NOISE) for readout in scan)
+    (failure,) = exchange(port, config, header, *scan[: -shots // 2], Close())
+    assert re.search(r"ACS.*\.v1\.mrd", failure.text)
 
 
 def test_execute(from_gadgetron, expected):

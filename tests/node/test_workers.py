@@ -9,9 +9,11 @@ import pytest
 
 from probes import HEADER, document, eventually, gadget, open_gate, readouts
 from sockets import GATED, OPENING, SCAN, WHOLE, assert_echo, connected, encoded, exchange, next_message, until_close
+from wcrr import WcrrError
 from wcrr.limits import CONNECTIONS
 from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText, Query, Response
 from wcrr.node import session
+from wcrr.node.client import replay
 from wcrr.node.server import running_server
 from wcrr.node.worker import Worker
 
@@ -89,6 +91,12 @@ def test_a_stalled_scan_lends_its_worker_and_goes_on_as_if_it_had_not(port, monk
         assert_echo(exchange(port, WHOLE))
         connection.sendall(rest[99:])
         assert_echo(until_close(replies))
+
+
+def test_send_shows_why_it_was_turned_away(site, tmp_path):
+    (tmp_path / "scan").write_bytes(encoded(OPENING, *readouts(3, 32, 20000), Close()))
+    with running_server(allowed=[ip_network("127.0.0.2/32")]) as port, pytest.raises(WcrrError, match="--allow"):
+        list(replay(tmp_path / "scan", port))
 
 
 def test_strangers_and_too_many_connections_are_refused(site):
