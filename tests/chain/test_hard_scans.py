@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from scanner import encoding, ended, header, readout, shots
+from scanner import encoding, ended, grid, header, readout, shots
 from simulated import ODD_SHAPE, simulated
 from wcrr.chain.building import build_chain
 from wcrr.chain.configuration import load_configuration
@@ -104,7 +104,7 @@ def test_a_position_moves_the_maps_with_the_image(head, clean):
 def test_a_point_lands_on_its_own_voxel_in_both_images_with_no_phase_ramp():
     image = np.zeros((11, 13, 15), np.complex64)
     image[2:8, 3:11, 2:10], image[8, 2, 12] = 1, 5
-    for volume in volumes(ended(shots(image=image)), encoding()):
+    for volume in volumes(ended(shots(grid().reshape(-1, 15, 3), image)), encoding()):
         assert np.unravel_index(int(volume.image.abs().argmax()), image.shape) == (8, 2, 12)
         box = volume.image[3:7, 4:10, 3:9]
         # Half a sample's error in the centre of k-space would be 0.2 radians per voxel.
