@@ -73,7 +73,7 @@ def test_the_maps_hold_where_the_object_fills_the_field_of_view():
     assert missed_signal(estimate_maps(simulation.kspace, shape, 0.03, kernel=5), simulation) < 0.03
 
 
-@pytest.mark.parametrize(("sources", "expected"), [(3, 8), (11, 12), (20, 16)])
+@pytest.mark.parametrize(("sources", "expected"), [(3, 8), (11, 12), (23, 20)])
 def test_compression_keeps_the_signal_and_leaves_the_noise_white(sources, expected):
     signal = torch.linalg.qr(random_complex(24, sources)).Q @ random_complex(sources, 5000)
     matrix = compression_matrix(1e-9 * (signal + 0.1 * random_complex(24, 5000)), 1e-10)

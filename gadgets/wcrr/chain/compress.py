@@ -8,20 +8,33 @@ from torch import Tensor
 
 from wcrr.chain.forecast import CalibratingGadget
 from wcrr.chain.gadget import setting
-from wcrr.chain.items import Acs, Scan
+from wcrr.chain.items import Acs, Facts, Scan, Volume
 from wcrr.chain.scan_gadget import require
 from wcrr.errors import WcrrError
 from wcrr.mri.compression import compression_matrix
+from wcrr.mri.shading import shading_gain, unshade
 from wcrr.progress import stage
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompressedScan(Scan):
+    """Its maps and images are those of the virtual coils, until an image leaves as a Volume."""
+
+    shading_gain: Tensor
+
+    def volume(self, image: Tensor, facts: Facts, preview: bool = False) -> Volume:
+        volume = super().volume(image, facts, preview)
+        unshade(volume.image, self.shading_gain)
+        return volume
 
 
 @dataclass(kw_only=True)
 class Compress(CalibratingGadget):
     """Mixes the coils into fewer virtual ones, which hold nearly all of the signal."""
 
-    coils: int | None = setting(None, "Virtual coils to keep; auto keeps 8, 12 or 16, as the signal needs.")
+    coils: int | None = setting(None, "Virtual coils to keep; auto keeps 8 to 20, as the signal needs.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,11 +43,18 @@ class Compress(CalibratingGadget):
     def process_scan(self, scan: Scan) -> Iterator[object]:
         if scan.maps is not None:
             raise WcrrError("The compress gadget got a scan that has coil maps. List it before the maps gadget.")
-        matrix = self.calibrated(scan.acs)
+        if isinstance(scan, CompressedScan):
+            raise WcrrError("The compress gadget got a scan that is compressed already. List it only once.")
+        acs = scan.acs
+        matrix = self.calibrated(acs)
         with stage("coil compression"):
             kspace, calibration = scan.kspace.mixed(matrix), scan.calibration and scan.calibration.mixed(matrix)
+            compressed = replace(scan, kspace=kspace, calibration=calibration)
+            if len(matrix) < acs.kspace.coils and not self._ahead:
+                gain = shading_gain(acs.kspace, acs.shape, acs.noise_std, matrix)
+                compressed = CompressedScan(**vars(compressed), shading_gain=gain)
         scan.release()
-        yield replace(scan, kspace=kspace, calibration=calibration)
+        yield compressed
 
     def calibrate(self, acs: Acs) -> Tensor:
         with stage("virtual coils"):

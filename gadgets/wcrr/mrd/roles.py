@@ -1,5 +1,7 @@
 """What a readout is for, and which of its samples count."""
 
+from functools import lru_cache
+
 from wcrr.mrd.readouts import Flag, Readout
 
 AUXILIARY = (
@@ -23,9 +25,11 @@ ROLES_IN_USE = ("imaging", "calibration", "calibration and imaging")
 
 
 def role(readout: Readout) -> Role:
-    if is_empty(readout):
-        return "empty"
-    flags = int(readout.head["flags"])
+    return "empty" if is_empty(readout) else _role_of(int(readout.head["flags"]))
+
+
+@lru_cache
+def _role_of(flags: int) -> Role:
     for flag in _DECIDING_FLAGS:
         if flags & flag.value:
             return str(flag.name).lower().replace("_", " ")

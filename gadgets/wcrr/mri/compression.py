@@ -7,8 +7,8 @@ from torch import Tensor
 
 LOST_SIGNAL = 0.002
 """The share of the signal's energy that the automatic choice may drop."""
-FEWEST, MOST = 8, 16
-"""Virtual coils of the automatic choice. With fewer, unfolding suffers; with more, only the time grows."""
+FEWEST, MOST = 8, 20
+"""Virtual coils of the automatic choice. With fewer, unfolding suffers; more gain under 0.2 dB for their time."""
 GROUP = 4
 """The CPU's encoding takes coils four at a time, so those that fill up a group are free."""
 SAMPLES_AT_ONCE = 1 << 14
