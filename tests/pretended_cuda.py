@@ -8,8 +8,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from wcrr.mri.nufft import has_cufinufft
-
 CUDA = torch.device("cuda", 0)
 WAITING = {"item", "tolist", "__float__", "__int__", "__bool__", "__index__", "cpu", "numpy", "equal", "nonzero"}
 WAITING |= {"unique", "bincount", "masked_select", "linalg_eigh", "linalg_solve"}
@@ -43,14 +41,6 @@ class PretendedCuda(TorchFunctionMode):
         }.items():
             monkeypatch.setattr(torch.cuda, name, stand_in)
         monkeypatch.setitem(sys.modules, "cufinufft", SimpleNamespace(Plan=Plan))
-
-    def __enter__(self):
-        has_cufinufft.cache_clear()
-        return super().__enter__()
-
-    def __exit__(self, *exception):
-        has_cufinufft.cache_clear()
-        return super().__exit__(*exception)
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), function.__name__

@@ -18,7 +18,7 @@ from wcrr.chain.maps import Maps
 from wcrr.chain.running import run_chain
 from wcrr.chain.scan_gadget import ScanGadget
 from wcrr.chain.wcrr import Wcrr
-from wcrr.hardware import batch_size, choose_device
+from wcrr.hardware import batch_size, choose_device, warn_once
 from wcrr.mri.block import Block
 from wcrr.mri.data_term import DataTerm
 from wcrr.mri.encoding import Encoding, plan_encoding
@@ -48,6 +48,11 @@ def raw_scan(trajectory):
 @pytest.fixture
 def cuda(monkeypatch):
     return PretendedCuda(monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def as_a_new_process():
+    warn_once.cache_clear()
 
 
 def warned(caplog):

@@ -46,7 +46,7 @@ def choose_device(name: str) -> torch.device:
     if reason and name == "auto":
         # With neither a driver nor a torch for it, nobody expects a GPU.
         if torch.version.cuda or NVIDIA_DRIVER.exists():
-            _warn_once(f"Computing on the CPU, since {reason}. With device=cpu there is no warning.")
+            warn_once(f"Computing on the CPU, since {reason}. With device=cpu there is no warning.")
         return torch.device("cpu")
     if not reason and int(index or 0) >= (count := torch.cuda.device_count()):
         reason = f"torch sees only {count}, numbered from cuda:0"
@@ -73,7 +73,8 @@ def why_no_cuda() -> str | None:
 
 
 @cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
+    """In the life of the process: for what is wrong with the machine, and not with a scan."""
     log.warning(message)
 
 

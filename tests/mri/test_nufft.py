@@ -3,13 +3,15 @@ import torch
 
 from numerics import assert_adjoint, direct_sum, random_complex, relative_error
 from wcrr.mri.fourier import crop_or_pad, to_image, to_kspace
-from wcrr.mri.nufft import DuccNufft, FlatironNufft, GridFft, plan_nufft
+from wcrr.mri.nufft import DirectSum, DuccNufft, FlatironNufft, GridFft, plan_nufft
 
 SHAPES = [(7, 9, 11), (8, 6, 10), (1, 9, 12)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("back_end", [DuccNufft, FlatironNufft])
+@pytest.mark.parametrize(
+    "back_end", [DuccNufft, FlatironNufft, lambda trajectory, shape, _: DirectSum(trajectory, shape)]
+)
 def test_back_ends_match_the_direct_sum(back_end, shape):
     trajectory, image = torch.rand(300, 3) - 0.5, random_complex(2, *shape)
     nufft = back_end(trajectory, shape, 1e-3)

@@ -5,21 +5,17 @@ The libraries are called directly: mri-nufft's wrappers guess the trajectory's u
 """
 
 import importlib
-import logging
 import math
 from abc import ABC, abstractmethod
-from functools import cache
 from typing import Any
 
 import ducc0
 import torch
 from torch import Tensor
 
-from wcrr.hardware import cpu_threads
+from wcrr.hardware import cpu_threads, warn_once
 from wcrr.mri.fourier import AXES
 from wcrr.mri.kspace import Shape
-
-log = logging.getLogger(__name__)
 
 ON_GRID = 1e-4
 """Samples this close to a grid point, in grid steps, are on it."""
@@ -146,6 +142,23 @@ class GridFft(Nufft):
         return torch.fft.ifftn(grid.view(-1, *self.shape), dim=AXES, norm="forward")
 
 
+class DirectSum(Nufft):
+    """The definition, one axis at a time. It is exact, and far too slow for any but the smallest images."""
+
+    def __init__(self, trajectory: Tensor, shape: Shape) -> None:
+        super().__init__(trajectory, shape)
+        self._z, self._y, self._x = (
+            torch.exp(-2j * math.pi * torch.outer(torch.arange(size).to(column) - size // 2, column))
+            for size, column in zip(shape, trajectory.T, strict=True)
+        )
+
+    def _forward(self, images: Tensor) -> Tensor:
+        return ((images.view(-1, *self.shape) @ self._x) * (self._z[:, None] * self._y)).sum((1, 2))
+
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        return (samples[:, None, None] * (self._z[:, None] * self._y).conj()) @ self._x.mH
+
+
 def on_grid(trajectory: Tensor, shape: Shape) -> Tensor:
     """(sample, 3) bool: whether each coordinate lies on the Cartesian grid of `shape`."""
     steps = trajectory * trajectory.new_tensor(shape)
@@ -156,23 +169,19 @@ def plan_nufft(trajectory: Tensor, shape: Shape, accuracy: float = 1e-3) -> Nuff
     """The fastest back end for `trajectory`, (sample, 3) float32 in cycles per voxel, on its device."""
     if on_grid(trajectory, shape).all():
         return GridFft(trajectory, shape)
-    if trajectory.is_cuda and has_cufinufft():
-        return FlatironNufft(trajectory, shape, accuracy)
+    if trajectory.is_cuda:
+        if not (reason := why_no_cufinufft()):
+            return FlatironNufft(trajectory, shape, accuracy)
+        warn_once(f"The NUFFT runs on the CPU, which is far slower, since {reason}.")
     return DuccNufft(trajectory, shape, accuracy)
 
 
-@cache
-def has_cufinufft() -> bool:
-    """If not, one warning says why."""
+def why_no_cufinufft() -> str | None:
+    """The cause and its remedy, or None if it loads."""
     try:
         importlib.import_module("cufinufft")
-    except ModuleNotFoundError:
-        reason = "is missing. Install this package with its 'cuda' extra"
+    except ModuleNotFoundError as error:
+        return f"{error.name} is missing; install this package with its 'cuda' extra"
     except (ImportError, OSError) as error:
-        reason = (
-            f"does not load ({error}). Its wheel needs the libraries of CUDA 12: install a torch that is built on them"
-        )
-    else:
-        return True
-    log.warning("The NUFFT runs on the CPU, which is far slower, since cufinufft %s.", reason)
-    return False
+        return f"cufinufft does not load ({error}); its wheel needs CUDA 12, so install a torch that is built on that"
+    return None
