@@ -127,6 +127,7 @@ def test_settings_win_and_references_follow_them():
         (document('<property name="buffer.trajectory_file" vaule="a"/>'), "has no value"),
         (document(gadget("Dials", **{"lambda": "0,5"})), "decimal point"),
         (PLAIN.replace('"3"', "\u201c3\u201d"), "typographic quotes"),
+        (document(gadget("Dials", weights="~no_such_user/w.pt")), "must be a path"),
         (document("<gadet/>"), "Did you mean 'gadget'"),
         (document("<gadget/>"), "neither"),
         (document('<property name="wcr.iterations" value="1"/>'), "Did you mean 'wcrr'"),

@@ -40,7 +40,7 @@ class Property:
             return None
         try:
             return _path(text, value.origin, label) if self.kind is Path else _plain(text, self.kind)
-        except (KeyError, ValueError) as error:
+        except (KeyError, ValueError, RuntimeError) as error:  # The last is for ~USER with no such user.
             hint = " Write it with a decimal point, and no commas." if re.fullmatch(r"-?\d+,\d+", text) else ""
             raise WcrrError(f"{label} is {text!r}, but must be {self.describe()}.{hint}") from error
 

@@ -24,7 +24,7 @@ def noise_asked_for(entries: list[Entry]) -> str | None:
 
 
 def noise_summary(measurement_id: str) -> Dependency:
-    """The client's -T scales with the least deviation and the dwell time, so neither may be given as 0."""
+    """The client's -T scales with the least deviation and the dwell time. Given a 0, it drops the scale unannounced."""
     noise = stored_noise(measurement_id)
     if noise is None or not (noise.dwell > 0 and (live := noise.covariance.diagonal().real > 0).any()):
         return Dependency({"status": ["failed"]})
