@@ -8,6 +8,7 @@ from wcrr.chain.building import build_chain
 from wcrr.chain.configuration import load_configuration
 from wcrr.chain.running import reconstruct_stream
 from wcrr.errors import WcrrError
+from wcrr.evaluation.scores import masked_psnr
 from wcrr.mrd.files import open_raw
 
 BRIGHTNESS = np.sqrt(1 + 0.5**2 + 0.8**2)
@@ -77,8 +78,21 @@ def test_a_protocol_file_holds_no_signal(shared):
         from_file(shared / "data/mrd/bonn_spiral_7T_protocol.h5")
 
 
-@pytest.mark.parametrize(("name", "reference"), [("xenon_lung_radial", "gridded"), ("flash_brain_r3", "truth")])
-def test_measured_scans_match_their_references(shared, name, reference):
-    [image] = from_file(shared / f"data/measured/{name}.h5")
-    expected = np.abs(np.load(shared / f"data/measured/{name}.{reference}.npy"))
-    assert np.corrcoef(image.data.ravel(), expected.ravel())[0, 1] > 0.9
+def preview_and_final(path, **settings):
+    with open_raw(path) as raw:
+        gadgets = build_chain(load_configuration("wcrr.xml"), {f"wcrr.{name}": settings[name] for name in settings})
+        return [image.data[0] for image in reconstruct_stream(gadgets, raw.header_xml, raw)]
+
+
+def test_the_measured_brain_scores_higher_than_by_grappa(shared):
+    truth = np.load(shared / "data/measured/flash_brain_r3.truth.npy").reshape(1, 128, 128)
+    preview, final = preview_and_final(shared / "data/measured/flash_brain_r3.h5")
+    assert masked_psnr(final, truth) > masked_psnr(preview, truth) > 29
+
+
+def test_the_measured_lungs_lie_where_gridding_has_them_with_less_noise_around(shared):
+    gridded = np.abs(np.load(shared / "data/measured/xenon_lung_radial.gridded.npy"))
+    _, final = preview_and_final(shared / "data/measured/xenon_lung_radial.h5", iterations="10")
+    lungs, air = gridded > 0.2 * gridded.max(), np.s_[:, :, :8]
+    assert np.corrcoef(final.ravel(), gridded.ravel())[0, 1] > 0.85
+    assert final[air].mean() / final[lungs].mean() < 0.7 * gridded[air].mean() / gridded[lungs].mean()

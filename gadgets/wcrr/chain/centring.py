@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 CLEARLY, CONVINCING = 1.5, 0.4
 """Another shift replaces the stated one if it agrees so many times better with the ACS, and at least so well."""
-FAR_CYCLES, FAR_STEPS = 0.1, 4
-"""The echo is off the centre if it is beyond both, along one axis."""
+FAR_SHARE, FAR_STEPS = 0.2, 4
+"""The echo is off the centre if it is beyond this share of the reach and so many grid steps, along one axis."""
 SHORT_REACH = 0.25
 """A trajectory that ends before this, in cycles per voxel, earns a warning."""
 
@@ -43,10 +43,9 @@ def follow_acs(scan: Scan, offset: NDArray[np.float64]) -> None:
 
 
 def check_reach(scan: Scan) -> None:
-    reaches = [float(column.abs().max()) for column in scan.kspace.trajectory.T]
     short = [
         f"{reach:.2g} along k{axis}"
-        for axis, size, reach in zip("zyx", scan.shape, reaches, strict=True)
+        for axis, size, reach in zip("zyx", scan.shape, _reaches(scan), strict=True)
         if size > 1 and reach < SHORT_REACH
     ]
     if short:
@@ -63,8 +62,8 @@ def check_echo(scan: Scan) -> None:
     peak = scan.kspace.trajectory[torch.view_as_real(coils).abs().amax(0).amax(1).argmax()].tolist()
     far = [
         f"{cycles * size:+.0f} grid steps along k{axis}"
-        for axis, size, cycles in zip("zyx", scan.shape, peak, strict=True)
-        if abs(cycles) > max(FAR_CYCLES, FAR_STEPS / size)
+        for axis, size, cycles, reach in zip("zyx", scan.shape, peak, _reaches(scan), strict=True)
+        if abs(cycles) > max(FAR_SHARE * reach, FAR_STEPS / size)
     ]
     if far:
         log.warning(
@@ -72,3 +71,7 @@ def check_echo(scan: Scan) -> None:
             "trajectory, center_sample and the centres in the header's encodingLimits.",
             " and ".join(reversed(far)),
         )
+
+
+def _reaches(scan: Scan) -> list[float]:
+    return [float(column.abs().max()) for column in scan.kspace.trajectory.T]
