@@ -208,11 +208,11 @@ def test_without_a_noise_scan_the_oversampling_shows_the_noise():
     assert scan.noise_std == pytest.approx(0.5**0.5, rel=0.15)
 
 
-def test_an_acs_that_sees_half_of_the_encoded_field_of_view_fills_the_grid():
+def test_an_acs_that_sees_half_of_the_field_of_view_fills_the_grid():
     z, y, x = np.ogrid[-5:6, -6:7, -7:8]
     blob = np.exp(-(z**2 + (y + 1) ** 2 + x**2) / 3)
     acs = lines(grid(), blob, flags=Flag.CALIBRATION, encoding_space_ref=1)
-    doubled = encoding((30, 26, 22), np.multiply(FOV, 2), recon=MATRIX, recon_fov=FOV)
+    doubled = encoding((30, 26, 22), np.multiply(FOV, 2))
     found = only_scan(acs + shots(), header(doubled, CARTESIAN)).calibration
     assert len(found.readout) == 29 * 25 * 21
     expected = signal(found.trajectory.numpy()[::29, ::-1], blob)

@@ -174,3 +174,11 @@ def test_a_position_is_applied_only_when_asked():
     scan = only_scan(acs + shots(image=moved, **OFF_CENTRE), shift="position")
     assert_shows(scan)
     assert_samples_of(scan.calibration)
+
+
+@pytest.mark.parametrize("sampled", [MATRIX, (30, 13, 11), (30, 26, 11)])
+def test_a_doubled_field_of_view_is_kept_only_where_the_samples_see_it(sampled, caplog):
+    doubled = encoding((30, 26, 11), np.multiply(FOV, [2, 2, 1]), recon=MATRIX, recon_fov=FOV)
+    scan = only_scan(shots(wobbly_shots(sampled).clip(-0.5, 0.5)), header(doubled))
+    assert (scan.shape[::-1], "will fold in" in caplog.text) == (sampled, sampled[1] == 13)
+    assert_samples_of(scan.kspace)

@@ -22,9 +22,9 @@ from wcrr.mrd.neurospin import header_shift
 from wcrr.mrd.readouts import Readout
 from wcrr.mrd.trajectory import carries_trajectory
 from wcrr.mrd.units import NAMES, Unit
-from wcrr.mri.kspace import KSpace
+from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.noise_level import estimate_noise
-from wcrr.mri.oversampling import crop_lines
+from wcrr.mri.oversampling import crop_lines, sampled_grid
 from wcrr.mri.regridding import onto_grid_lines
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ class Assembly:
         if calibration:
             calibration, calibration_noise = self._merged(calibration)
             scan = replace(scan, calibration=placement.place(calibration), calibration_noise=calibration_noise / noise)
-        scan = _with_usable_calibration(_without_oversampling(scan, encoding))
+        scan = _on_sampled_grid(_with_usable_calibration(_without_oversampling(scan, encoding)), encoding)
         if calibration:
             own = self.header.encoding(int(calibration[0].head["encoding_space_ref"])).encoded
             scan = _with_calibration_on_grid(scan, encoding.encoded.voxel * scan.shape / own.fov)
@@ -105,10 +105,29 @@ def _offset(shift: Shift, header: Header, origin: np.void) -> NDArray[np.float64
     return header_shift(header) if shift == "header" else np.zeros(3)
 
 
+def _shown_grid(encoding: Encoding) -> Shape:
+    """The encoded voxels that the recon field of view holds."""
+    z, y, x = np.clip(np.ceil(encoding.recon.fov / encoding.encoded.voxel - 1e-3), 1, encoding.encoded.matrix).tolist()
+    return int(z), int(y), int(x)
+
+
+def _on_sampled_grid(scan: Scan, encoding: Encoding) -> Scan:
+    """Some headers announce an oversampled field of view along axes where the ACS sees only that of the image."""
+    shown = _shown_grid(encoding)
+    if shown == scan.shape or (shape := sampled_grid(scan.acs.kspace.trajectory, scan.shape, shown)) == scan.shape:
+        return scan
+    log.warning(
+        "The centre of k-space is too thinly sampled for the encoded field of view, so the grid is %dx%dx%d. "
+        "Any part of the object beyond it will fold in.",
+        *reversed(shape),
+    )
+    return replace(scan, shape=shape)
+
+
 def _without_oversampling(scan: Scan, encoding: Encoding) -> Scan:
     """Narrow the grid to the recon field of view along x, if both imaging and calibration are whole lines."""
     z, y, x = scan.shape
-    width = min(x, math.ceil(encoding.recon.fov[2] / encoding.encoded.voxel[2] - 1e-3))
+    width = _shown_grid(encoding)[2]
     kspace = crop_lines(scan.kspace, width)
     calibration = scan.calibration and crop_lines(scan.calibration, width)
     if kspace is None or (scan.calibration and calibration is None):

@@ -1,9 +1,33 @@
-"""Removal of the readout oversampling of Cartesian lines, which halves the work of every later stage."""
+"""Grids that are wider than the image: the readout oversampling of Cartesian lines, and room that no sample sees."""
+
+import itertools
+import math
 
 import torch
 from torch import Tensor
 
-from wcrr.mri.kspace import KSpace
+from wcrr.mri.kspace import KSpace, Shape
+
+CENTRE = 2
+"""In steps of the narrowest grid: how far from k = 0 the sampling is judged."""
+FILLED = 0.9
+
+
+def sampled_grid(trajectory: Tensor, widest: Shape, narrowest: Shape) -> Shape:
+    """The largest grid, with either size along each axis, whose centre `trajectory` fills. Without one, `widest`."""
+    central = trajectory[(trajectory.abs() * trajectory.new_tensor(narrowest) <= CENTRE + 0.5).all(1)]
+
+    def filled(shape: tuple[int, ...]) -> bool:
+        reach = [min(CENTRE * size // least, (size - 1) // 2) for size, least in zip(shape, narrowest, strict=True)]
+        cells = (central * central.new_tensor(shape)).round()
+        cells = cells[(cells.abs() <= cells.new_tensor(reach)).all(1)].unique(dim=0)
+        return len(cells) >= FILLED * math.prod(2 * steps + 1 for steps in reach)
+
+    grids = sorted(
+        set(itertools.product(*zip(widest, narrowest, strict=True))), key=lambda grid: (-math.prod(grid), grid)
+    )
+    z, y, x = next(filter(filled, grids), widest)
+    return z, y, x
 
 
 def crop_lines(kspace: KSpace, width: int) -> KSpace | None:
