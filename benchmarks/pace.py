@@ -1,19 +1,15 @@
 """How long after the last readout the preview arrives, when a case reaches `wcrr serve` at a scanner's pace.
 
-Run it on an idle machine. Unknown options go to `wcrr serve`.
+Run it on an idle machine. Unknown options go to `wcrr serve`: with --set=wcrr.iterations=1 it ends sooner.
 """
 
-import re
-import socket
-import subprocess
+import os
 import sys
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import yardstick
+from serving import Node, running_node
 from wcrr.mrd.decoding import read_message
 from wcrr.mrd.encoding import encode
 from wcrr.mrd.files import open_raw
@@ -26,26 +22,11 @@ BAR_PASSES = 1.5
 """For the case `full`."""
 
 
-@contextmanager
-def node(log: Path, options: list[str]) -> Iterator[int]:
-    """`wcrr serve` in a process of its own. Gives its port."""
-    command = [sys.executable, "-m", "wcrr", "serve", "--port=0", *options]
-    with log.open("w") as output, subprocess.Popen(command, stderr=output) as process:
-        try:
-            while not (listening := re.search(r"Listening on \S+:(\d+)", log.read_text())):
-                if process.poll() is not None:
-                    sys.exit(log.read_text())
-                time.sleep(0.1)
-            yield int(listening[1])
-        finally:
-            process.terminate()
-
-
-def replay(scan: Path, port: int, seconds: float) -> tuple[float, list[float]]:
+def replay(scan: Path, node: Node, seconds: float) -> tuple[float, list[float]]:
     """How late the last readout left, and the seconds from when it was due to the arrival of each image."""
     with open_raw(scan) as raw:
         opening, messages = encode(ConfigName("wcrr.xml")) + encode(HeaderText(raw.header_xml)), list(map(encode, raw))
-    with socket.create_connection(("127.0.0.1", port)) as connection, connection.makefile("rb") as stream:
+    with node.connect() as connection, connection.makefile("rb") as stream:
         connection.sendall(opening)
         start = time.perf_counter()
         for count, message in enumerate(messages, 1):
@@ -71,16 +52,16 @@ def main() -> None:
     scan = arguments.scan.resolve() if arguments.scan else case.scan(arguments.folder)
 
     one_pass = float(yardstick.run("clock.py", scan))
-    with tempfile.TemporaryDirectory() as folder, node(log := Path(folder, "node.log"), options) as port:
-        # Compiles the kernels, which a user waits for only once.
-        replay(Case(options=("--size", "tiny")).scan(arguments.folder), port, 0)
-        warming = len(log.read_text())
-        lag, delays = replay(scan, port, arguments.seconds)
-        print(log.read_text()[warming:])
+    # The first scan of a trajectory is the slowest.
+    os.environ["WCRR_CACHE_MB"] = "0"
+    with running_node(options) as node:
+        warming = len(node.log())
+        lag, delays = replay(scan, node, arguments.seconds)
+        print(node.log()[warming:], file=sys.stderr)
     if len(delays) < 2:
         sys.exit("The node did not send both a preview and a final image.")
     print(f"One pass: {one_pass:.2f} s. The last readout left {lag:.2f} s late.")
-    print("| after the last readout | s | passes |")
+    print("\n| after the last readout | s | passes |\n|---|---|---|")
     for name, delay in [(f"preview (bar at full size: {BAR_PASSES} passes)", delays[0]), ("final image", delays[-1])]:
         print(f"| {name} | {delay:.1f} | {delay / one_pass:.2f} |")
 
