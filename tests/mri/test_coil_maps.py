@@ -4,10 +4,11 @@ import torch
 from numerics import random_complex, relative_error
 from simulated import ODD_SHAPE, simulated
 from wcrr import WcrrError
-from wcrr.mri.centre import Centre
+from wcrr.mri.centre import Centre, _normal_operator
 from wcrr.mri.coil_maps import estimate_maps
 from wcrr.mri.compression import compression_matrix
 from wcrr.mri.fourier import crop_or_pad, to_kspace
+from wcrr.mri.nufft import DirectSum
 from wcrr.mri.resampling import upsample, voxel_places
 from wcrr.simulation.scan import Protocol, simulate
 from wcrr.simulation.trajectories import caipirinha
@@ -79,3 +80,13 @@ def test_compression_keeps_the_signal_and_leaves_the_noise_white(sources, expect
     matrix = compression_matrix(1e-9 * (signal + 0.1 * random_complex(24, 5000)), 1e-10)
     torch.testing.assert_close(matrix @ matrix.mH, torch.eye(expected, dtype=torch.complex64))
     assert (matrix @ signal).norm() ** 2 > 0.99 * min(1, expected / sources) * signal.norm() ** 2
+
+
+@pytest.mark.parametrize("on_grid", [[], [1], [0, 1, 2]])
+def test_the_centres_convolution_is_the_direct_sum_there_and_back(on_grid):
+    grid, weights, images = (5, 6, 7), torch.rand(80), random_complex(2, 5, 6, 7)
+    steps = (torch.rand(80, 3) - 0.5) * torch.tensor(grid)
+    steps[:, on_grid] = steps[:, on_grid].round()
+    exact = DirectSum(trajectory := steps / torch.tensor(grid), grid)
+    found = _normal_operator(trajectory, weights, grid)(images)
+    assert relative_error(found, exact.adjoint(weights * exact.forward(images))) < 1e-3

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wcrr.errors import WcrrError
-from wcrr.mri.fourier import AXES, to_image, to_kspace
+from wcrr.mri.fourier import fft_in_place, to_image, to_kspace
 from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.nufft import on_grid, plan_nufft
 from wcrr.mri.sampling import Sampling
@@ -64,10 +64,19 @@ def _normal_operator(trajectory: Tensor, weights: Tensor, grid: Shape) -> Linear
     depth, rows, columns = (n if periodic else 2 * n for n, periodic in zip(grid, circular, strict=True))
     padded = depth, rows, columns
     spread = plan_nufft(trajectory, padded, 1e-4).adjoint(weights.to(torch.complex64))
-    kernel = torch.fft.fftn(torch.fft.ifftshift(spread)).real * math.sqrt(math.prod(padded)) / math.prod(grid)
+    kernel = torch.fft.fftn(torch.fft.ifftshift(spread)).real / (math.sqrt(math.prod(padded)) * math.prod(grid))
 
     def normal(images: Tensor) -> Tensor:
-        blurred = torch.fft.ifftn(torch.fft.fftn(images, s=padded, dim=AXES).mul_(kernel), dim=AXES)
-        return blurred[..., : grid[0], : grid[1], : grid[2]].contiguous()
+        work = images.new_zeros(*images.shape[:-3], *padded)
+        corner = work[..., : grid[0], : grid[1], : grid[2]]
+        corner.copy_(images)
+        # Lines that are still zero, or that will be cropped, need no transform.
+        steps = [(work[..., : grid[1], : grid[2]], -3), (work[..., : grid[2]], -2), (work, -1)]
+        for lines, axis in steps:
+            fft_in_place(lines, axis)
+        work.mul_(kernel)
+        for lines, axis in reversed(steps):
+            fft_in_place(lines, axis, inverse=True)
+        return corner.contiguous()
 
     return normal

@@ -16,7 +16,9 @@ from wcrr.mri.kspace import Shape
 Places = Sequence[Tensor]
 """Rising positions along z, y and x, in fields of view from the centre. They span a grid."""
 
-POWER_ITERATIONS, EDGE_ITERATIONS = 12, 40
+POWER_ITERATIONS = 12
+EDGE_POWER, EDGE_ITERATIONS = 8, 5
+"""The edges need 40 iterations. A product of such small matrices costs little more than one with a vector."""
 SIGNAL_SHARE = 0.5
 """At most this share of the directions that could be null space is taken for signal."""
 EDGE = 1.3
@@ -101,7 +103,10 @@ def _continue_to_edges(maps: Tensor, operator: Tensor, side: int) -> None:
     for distance in reversed(range(planes)):
         for plane, inwards in ((distance, 1), (-1 - distance, -1)):
             near, far = maps[plane + inwards], maps[plane + 2 * inwards]
-            maps[plane] = _power_iteration(operator[plane], 2 * near - _in_phase(far, near), EDGE_ITERATIONS)[0]
+            # With a trace of 1, the power cannot underflow.
+            trace = operator[plane].diagonal(0, -2, -1).real.sum(-1).clamp_min(1e-30)
+            power = torch.linalg.matrix_power(operator[plane] * trace.reciprocal()[..., None, None], EDGE_POWER)
+            maps[plane] = _power_iteration(power, 2 * near - _in_phase(far, near), EDGE_ITERATIONS)[0]
 
 
 def _in_phase(vectors: Tensor, reference: Tensor) -> Tensor:
