@@ -5,7 +5,9 @@ Each point is a run of its own from the raw data, with no cached plan. Run it on
 
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +19,11 @@ from speed import timed_recon
 from yardstick import Case
 
 BAR = 10
-WAVELET = ("-s", 0.3, "-R", "W:7:0:0.003")
-"""Tuned on a training volume. The step is 0.9 over the largest eigenvalue, which spares BART the 30 passes of -e."""
 ECALIB = ("-k", "4")
-"""As good as the default of 6, in a sixth of the time."""
+"""On a training volume it is as good as the default of 6, in a sixth of the time."""
+PICS = {"wavelet": "-R W:7:0:0.003 -s 0.3", "tv": "-R T:7:0:0.002 -u 0.1 -C 3"}
+"""Tuned on that volume. The step is 0.9 over the largest eigenvalue, which spares BART the 30 products of -e."""
+ITERATIONS = {"ours": [1, 2, 4, 8], "paper": [3, 10], "wavelet": [8, 20], "tv": [30]}
 
 
 class Point(NamedTuple):
@@ -37,14 +40,30 @@ def ours(scan: Path, config: str, counts: list[int]) -> Iterator[Point]:
         yield Point(str(count or "to its end"), seconds, yardstick.score(output, scan)[0])
 
 
-def theirs(scan: Path, counts: list[int]) -> Iterator[Point]:
-    """The maps are made once, and their time is added to each run."""
+def theirs(bart: Bart, calibration: float, scan: Path, options: str, counts: list[int]) -> Iterator[Point]:
+    """The maps are made once, and their time, `calibration`, is added to each run."""
+    for count in counts:
+        seconds, image = bart.reconstruct(*options.split(), "-i", count)
+        yield Point(str(count), calibration + seconds, yardstick.score(image, scan)[0])
+
+
+def measure(scan: Path, counts: dict[str, list[int]]) -> dict[str, list[Point]]:
+    print("| method | iterations | s | dB |\n|---|---|---|---|")
+    curves = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         bart = Bart(scan, Path(folder))
         calibration = bart.calibrate(*ECALIB)
-        for count in counts:
-            seconds, image = bart.reconstruct(*WAVELET, "-i", count)
-            yield Point(str(count), calibration + seconds, yardstick.score(image, scan)[0])
+        runs = {
+            "wcrr.xml": ours(scan, "wcrr.xml", counts["ours"]),
+            "wcrr_paper.xml": ours(scan, "wcrr_paper.xml", counts["paper"]),
+            **{f"BART, {name}": theirs(bart, calibration, scan, PICS[name], counts[name]) for name in PICS},
+        }
+        for name, points in runs.items():
+            for point in points:
+                curves[name].append(point)
+                print(f"| {name} | {point.iterations} | {point.seconds:.1f} | {point.psnr:.2f} |", flush=True)
+    print(f"\nOf BART's time, {calibration:.1f} s go into the coil maps.")
+    return curves
 
 
 def draw(curves: dict[str, list[Point]], goal: float, path: Path) -> None:
@@ -65,34 +84,20 @@ def main() -> None:
     parser = yardstick.parser(__doc__)
     parser.add_argument("--scan", type=Path, help="a case of the kind golf that is made already")
     parser.add_argument("--plot", type=Path, default=Path(__file__).resolve().parents[1] / "docs/rivals.png")
-    for name, counts in [("ours", [1, 2, 4, 8]), ("paper", [3, 10]), ("bart", [8, 16, 32])]:
+    for name, counts in ITERATIONS.items():
         parser.add_argument(f"--{name}", type=int, nargs="*", default=counts, help=f"iterations (default: {counts})")
     arguments = parser.parse_args()
     scan = arguments.scan.resolve() if arguments.scan else Case().scan(arguments.folder)
     os.environ["WCRR_CACHE_MB"] = "0"
     yardstick.recon(Case(options=("--size", "tiny")).scan(arguments.folder), "--set=wcrr.iterations=1")
 
-    runs = {
-        "BART": theirs(scan, arguments.bart),
-        "wcrr.xml": ours(scan, "wcrr.xml", arguments.ours),
-        "wcrr_paper.xml": ours(scan, "wcrr_paper.xml", arguments.paper),
-    }
-    print("| method | iterations | s | dB |\n|---|---|---|---|")
-    curves: dict[str, list[Point]] = {name: [] for name in runs}
-    for name, points in runs.items():
-        for point in points:
-            curves[name].append(point)
-            print(f"| {name} | {point.iterations} | {point.seconds:.1f} | {point.psnr:.2f} |", flush=True)
-
-    goal = max(point.psnr for point in curves["BART"])
-    draw(curves, goal, arguments.plot)
-    # BART's last hundredths of a dB come slowly, and are not held against it.
-    late = min(point.seconds for point in curves["BART"] if point.psnr >= goal - 0.05)
-    print(f"\nBART's best is {goal:.2f} dB. It is within 0.05 dB of that after {late:.1f} s.")
-    if reached := [point.seconds for point in curves["wcrr.xml"] if point.psnr >= goal]:
-        print(f"We reach it after {min(reached):.1f} s, {late / min(reached):.1f} times sooner (bar: {BAR}).")
-    else:
-        print("We do not reach it.")
+    curves = measure(scan, vars(arguments))
+    bests = {name: max(points, key=attrgetter("psnr")) for name, points in curves.items() if name.startswith("BART")}
+    draw(curves, max(best.psnr for best in bests.values()), arguments.plot)
+    for name, best in bests.items():
+        soonest = min((point.seconds for point in curves["wcrr.xml"] if point.psnr >= best.psnr), default=None)
+        verdict = f"after {soonest:.1f} s, {best.seconds / soonest:.1f} times sooner" if soonest else "never"
+        print(f"{name}: at best {best.psnr:.2f} dB, after {best.seconds:.1f} s. We reach that {verdict} (bar: {BAR}).")
 
 
 if __name__ == "__main__":
