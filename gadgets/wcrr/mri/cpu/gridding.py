@@ -60,8 +60,8 @@ def plan_stencils(trajectory: Tensor, shape: Shape, grid: Shape, width: int) -> 
     z, y, x = corners
     order = ((x.long() * grid[0] + z) * grid[1] + y).argsort(stable=True)
     starts = np.concatenate([[0], np.bincount(x.numpy(), minlength=grid[2]).cumsum()])
-    tables = (z * pitch + y * QUAD)[order], torch.stack(offsets, 1)[order], torch.stack(weights).float()
-    return Stencils(starts, *(table.numpy() for table in tables), pitch), order, corrections
+    cells, fractions = (z * pitch + y * QUAD)[order].numpy(), torch.stack(offsets, 1)[order].numpy()
+    return Stencils(starts, cells, fractions, torch.stack(weights).float().numpy(), pitch), order, corrections
 
 
 def _stencil(offsets: Memory, weights: Memory, sample: Value, size: int) -> list[Memory]:
