@@ -37,7 +37,7 @@ def test_the_expansion_is_exact_at_its_centre_and_off_by_a_small_share_of_a_step
     trajectory, maps, support = edge_to_edge(3000), random_complex(5, 15, 17, 19), ragged_support((15, 17, 19))
     exact = DataTerm(plan_encoding(trajectory, maps, support), random_complex(5, 3003), torch.rand(3003))
     centre, moved = random_complex(2, support.size)
-    expansion = Expansion(exact, centre, plan_rough_encoding(trajectory, maps, support))
+    expansion = Expansion(exact, plan_rough_encoding(trajectory, maps, support), centre)
     (value, gradient), (moved_value, moved_gradient) = exact.evaluate(centre), exact.evaluate(moved)
     assert relative_error(expansion.evaluate(centre)[1], gradient) < 1e-6
     assert relative_error(expansion.evaluate(moved)[1] - gradient, moved_gradient - gradient) < 0.08

@@ -29,7 +29,7 @@ class Wcrr(ScanGadget):
     sigma: float | None = setting(None, "The noise level that the potentials are set for; auto as for lambda.")
     weights: Path = setting(DEFAULT_WEIGHTS, "A file from `wcrr train`, or one of the paper's checkpoints.")
     solver: Solver = setting("lbfgs", "Preconditioned L-BFGS, or the paper's nmAPG.")
-    tolerance: float = setting(7e-4, "Stop when iterations change the image by less than this share.")
+    tolerance: float = setting(2e-3, "Stop when iterations change the image by less than this share.")
     iterations: int = setting(100, "Stop after this many iterations at the latest.")
     density_cap: float = setting(
         DENSITY_CAP, "Crowded k-space counts for at most this many typical cells; 0 is no cap."

@@ -9,7 +9,7 @@ from wcrr.priors.ridges import Ridges
 from wcrr.priors.spectrum import power_spectrum
 from wcrr.solvers.common import LinearMap
 
-STIFF_SHARE = 0.2
+STIFF_SHARE = 0.35
 """About this share of the filters' responses lie in the steep middle of the potential."""
 
 DENSITY_FLOOR = 0.02

@@ -1,16 +1,15 @@
 """Variational reconstruction with the weakly convex ridge regulariser (Wache et al., arXiv 2603.27158)."""
 
 import math
-from collections.abc import Generator, Iterator
-from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from wcrr.methods.continuation import Continuation
 from wcrr.methods.energy import Energy
-from wcrr.methods.preconditioner import preconditioner
 from wcrr.methods.strength import LEVEL, automatic_strength, signal_level
 from wcrr.mri.air import find_object
 from wcrr.mri.data_term import DataTerm, Expansion
@@ -19,11 +18,9 @@ from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
 from wcrr.mri.support import Support
 from wcrr.priors.fast import fastest
-from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.progress import progress
-from wcrr.solvers.common import Solution, relative_change, settle
-from wcrr.solvers.lbfgs import lbfgs
+from wcrr.solvers.common import Solution, settle
 from wcrr.solvers.nmapg import nmapg
 
 DENSITY_CAP = 8.0
@@ -31,13 +28,6 @@ DENSITY_CAP = 8.0
 
 Beyond that, more samples say nothing new about the image. They only slow the solver and magnify errors of the maps.
 """
-
-CONVEX_FACTOR, CONVEX_TOLERANCE = 10.0, 1e-2
-"""How much more convex the first energy is, and the relative change at which the true one takes over."""
-RESTART_STEP = 0.25
-"""L-BFGS restarts with this share of a step. By then flat regions are stiff, and a whole one overshoots."""
-PATIENCE = {"nmapg": 1, "lbfgs": 3}
-"""Small steps in a row that end the iteration. The paper asks for one, but L-BFGS moves in bursts."""
 
 Solver = Literal["lbfgs", "nmapg"]
 
@@ -86,29 +76,11 @@ class WcrrProblem:
         """The solution's point is the image, (z, y, x), in the unit of `start`. deadline: a `time.monotonic`."""
         ridges = self._weights.at(strength.sigma)
         if solver == "nmapg":
-            iterates = nmapg(Energy(self._data, fastest(ridges, self._support), strength.lambda_).evaluate, self._start)
+            energy = Energy(self._data, fastest(ridges, self._support), strength.lambda_)
+            iterates = progress(nmapg(energy.evaluate, self._start), "WCRR", iterations)
+            found = settle(iterates, self._start, tolerance, iterations, deadline=deadline)
         else:
-            iterates = self._graduated(ridges, strength.lambda_)
-        with closing(iterates):
-            shown = progress(iterates, "WCRR", iterations)
-            found = settle(shown, self._start, tolerance, iterations, PATIENCE[solver], deadline)
+            rough = plan_rough_encoding(self._trajectory, self._maps, self._support) or self._data.encoding
+            stages = Continuation(partial(Expansion, self._data, rough), self._density, self._support)
+            found = stages.solve(self._start, ridges, strength.lambda_, tolerance, iterations, deadline)
         return replace(found, point=self._support.unpack(found.point / self._gain))
-
-    def _graduated(self, ridges: Ridges, lambda_: float) -> Generator[Tensor, None, None]:
-        """L-BFGS, at first on a more convex energy: the true one would take large artefacts of the start for edges."""
-        gentle, gentle_lambda = ridges.more_convex(CONVEX_FACTOR), lambda_ / CONVEX_FACTOR
-        precondition = preconditioner(self._density, gentle, gentle_lambda, self._support)
-        rough = plan_rough_encoding(self._trajectory, self._maps, self._support) or self._data.encoding
-
-        def descend(start: Tensor, ridges: Ridges, lambda_: float, first_step: float) -> Iterator[Tensor]:
-            fidelity = Expansion(self._data, start, rough)
-            energy = Energy(fidelity, fastest(ridges, self._support), lambda_)
-            return lbfgs(energy.evaluate, start, precondition, first_step)
-
-        point = previous = self._start
-        for point in descend(previous, gentle, gentle_lambda, 1.0):
-            yield point
-            if relative_change(point, previous) < CONVEX_TOLERANCE:
-                break
-            previous = point
-        yield from descend(point, ridges, lambda_, RESTART_STEP)

@@ -41,18 +41,20 @@ class Expansion:
     """A data term, less a constant, from its exact gradient at `centre` and a rough product with its Hessian.
 
     The rough product sees only the way from the centre, so its error is a small share of a small step.
+    The last image is remembered, so evaluating it again is free.
     """
 
-    def __init__(self, exact: DataTerm, centre: Tensor, rough: Encoding | CpuEncoding) -> None:
-        self._centre, self._slope = centre, exact.evaluate(centre)[1]
+    def __init__(self, exact: DataTerm, rough: Encoding | CpuEncoding, centre: Tensor) -> None:
+        self._image, self._value, self._slope = centre, 0.0, exact.evaluate(centre)[1]
         self._normal = rough.normal(exact.weights)
 
     def evaluate(self, image: Tensor) -> tuple[float, Tensor]:
-        if image is self._centre:
-            return 0.0, self._slope.clone()
-        step = image - self._centre
-        bend = self._normal(step)
-        return dot(step, self._slope) + dot(step, bend) / 2, bend.add_(self._slope)
+        if image is not self._image:
+            step = image - self._image
+            bend = self._normal(step)
+            self._value += dot(step, self._slope) + dot(step, bend) / 2
+            self._image, self._slope = image, bend.add_(self._slope)
+        return self._value, self._slope.clone()
 
     def normal(self, image: Tensor) -> Tensor:
         return self._normal(image)

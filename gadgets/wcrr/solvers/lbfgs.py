@@ -13,14 +13,17 @@ LINE_SEARCH_STEPS = 6
 
 
 def lbfgs(
-    objective: Objective, start: Tensor, precondition: LinearMap = unchanged, first_step: float = 1.0, memory: int = 5
+    objective: Objective, start: Tensor, precondition: LinearMap = unchanged, history: "History | None" = None
 ) -> Iterator[Tensor]:
-    """Yield the iterates, until no step lowers the value. `precondition` approximates the inverse Hessian."""
-    point, history = start, _History(start, memory)
+    """Yield the iterates, until no step lowers the value. `precondition` approximates the inverse Hessian.
+
+    history: that of an earlier descent on a similar objective, with the same `precondition`.
+    """
+    point, history = start, history or History(start)
     value, gradient = objective(point)
     smoothed = precondition(gradient)
     while True:
-        step = history.direction(gradient, smoothed) if history.rows else -first_step * smoothed
+        step = history.direction(gradient, smoothed) if history.rows else -smoothed
         for _ in range(LINE_SEARCH_STEPS):
             slope = dot(gradient, step)
             if not slope < 0:
@@ -40,13 +43,13 @@ def lbfgs(
         point, value, gradient, smoothed = candidate, new_value, new_gradient, new_smoothed
 
 
-class _History:
+class History:
     """The last steps s, and P y for the gradient's changes y, in the compact form of section 7.2.
 
     It keeps two vectors per step and reads them three times per iteration, and P is called only once.
     """
 
-    def __init__(self, like: Tensor, memory: int) -> None:
+    def __init__(self, like: Tensor, memory: int = 3) -> None:
         self._vectors = as_real(like).new_empty(memory, 2, len(as_real(like)))
         self._products = np.zeros((memory, 2, memory))
         """[i, :, j]: s_i . y_j and P y_i . y_j, where step j is no older than step i."""
