@@ -53,9 +53,9 @@ def test_the_cpu_kernel_matches_the_library_on_any_number_of_threads(monkeypatch
     assert relative_error(fast.forward(maps[0]), plain.forward(maps[0])) < 1.5e-3
 
 
-@pytest.mark.parametrize("batch_voxels", [1, 2**21])
-def test_the_plain_encoding_has_its_adjoint(monkeypatch, batch_voxels):
-    monkeypatch.setattr("wcrr.mri.encoding.BATCH_VOXELS", batch_voxels)
+@pytest.mark.parametrize("batch", [1, 2, 3])
+def test_the_plain_encoding_has_its_adjoint(monkeypatch, batch):
+    monkeypatch.setattr("wcrr.mri.encoding.batch_size", lambda *_: batch)
     encoding = Encoding(plan_nufft(edge_to_edge(100), (5, 7, 9)), random_complex(3, 5, 7, 9))
     assert_adjoint(encoding.forward, encoding.adjoint, random_complex(5, 7, 9))
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from wcrr.hardware import batch_size
 from wcrr.mri.cpu.encoding import CpuEncoding
 from wcrr.mri.cpu.gridding import ROUGH
 from wcrr.mri.nufft import Nufft, on_grid, plan_nufft
 from wcrr.mri.support import Support
 from wcrr.solvers.common import LinearMap
 
-BATCH_VOXELS = 2**21
-"""Coils go through the NUFFT together up to this many voxels: small images save calls, large ones save memory."""
+VOXEL_BYTES = 24
+"""A coil's image and the temporaries of its NUFFT."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Encoding:
         return lambda image: self.adjoint(self.forward(image).mul_(weights))
 
     def _batches(self) -> Iterator[slice]:
-        size = max(1, BATCH_VOXELS // math.prod(self.nufft.shape))
+        size = batch_size(VOXEL_BYTES * math.prod(self.nufft.shape), self.maps.device)
         return (slice(first, first + size) for first in range(0, len(self.maps), size))
 
 

@@ -73,15 +73,15 @@ class Support:
     def unpack(self, packed: Tensor) -> Tensor:
         """(voxel,) to (z, y, x)."""
         if not self.is_whole:
-            packed = packed.new_zeros(math.prod(self.shape)).index_copy_(0, self._places, packed.reshape(-1))
+            packed = packed.new_zeros(math.prod(self.shape)).index_add_(0, self._places, packed.reshape(-1))
         return packed.reshape(self.shape)
 
     @cached_property
     def _places(self) -> Tensor:
-        """(voxel,): flat indices into the volume."""
+        """(voxel,) int32: flat indices into the volume."""
         starts, ends, offsets = self.rows.reshape(-1, 3).T
         shifts = np.repeat(np.arange(len(offsets)) * self.shape[2] - offsets, ends - starts)
-        return torch.from_numpy(shifts + np.arange(self.size)).to(self.device)
+        return torch.from_numpy((shifts + np.arange(self.size)).astype(np.int32)).to(self.device)
 
 
 def _rows(starts: np.ndarray, ends: np.ndarray) -> Rows:

@@ -40,7 +40,7 @@ class CpuEncoding:
         ffts = [plan_fft(max(kernel.width, math.ceil(kernel.oversampling * size))) for size in box]
         depth, height, self._length = grid = len(ffts[0].twiddles), len(ffts[1].twiddles), len(ffts[2].twiddles)
         stencils, order, factors = plan_stencils(trajectory, box, grid, kernel.width)
-        self._order = order.numpy()
+        self._order = order.int().numpy()
 
         z, y = np.nonzero(support.rows[..., 1])
         top, left, start = (side.start for side in support.box)
@@ -76,11 +76,11 @@ class CpuEncoding:
 
     def normal(self, weights: Tensor) -> LinearMap:
         """adjoint(weights * forward(image)), for which the samples stay in the kernel's order. weights: (sample,)."""
-        in_order, groups = weights.numpy()[self._order], list(self._groups())
+        in_order = weights.numpy()[self._order]
 
         def product(image: Tensor) -> Tensor:
             total = np.zeros(self._support.size, np.complex64)
-            for coils, hybrid, quads in groups:
+            for coils, hybrid, quads in self._groups():
                 self._sample(image, coils, hybrid, quads)
                 signs = np.array([1, -1] * COILS, np.float32) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
                 in_parallel(_weigh, self._sample_shares, quads, in_order, signs)
@@ -121,7 +121,7 @@ def _by_coil(quads: Floats) -> Complex:
 
 
 @compiled
-def _unsort(first: int, last: int, quads: Complex, order: NDArray[np.int64], phase: Complex, samples: Complex) -> None:
+def _unsort(first: int, last: int, quads: Complex, order: NDArray[np.int32], phase: Complex, samples: Complex) -> None:
     for sample in range(first, last):
         for coil in range(len(samples)):
             samples[coil, order[sample]] = quads[sample, coil] * phase[sample]
@@ -129,7 +129,7 @@ def _unsort(first: int, last: int, quads: Complex, order: NDArray[np.int64], pha
 
 @compiled
 def _sort_conjugates(
-    first: int, last: int, samples: Complex, order: NDArray[np.int64], phase: Complex, quads: Complex
+    first: int, last: int, samples: Complex, order: NDArray[np.int32], phase: Complex, quads: Complex
 ) -> None:
     for sample in range(first, last):
         for coil in range(COILS):
