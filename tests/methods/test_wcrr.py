@@ -80,7 +80,7 @@ def test_a_time_limit_gives_the_image_so_far_and_marks_it(golf):
 
 def test_skipping_the_air_leaves_the_object_as_it_is():
     head = torch.nn.functional.pad(simulated(shape=(21, 23, 25)).truth, (34, 3, 2, 13, 2, 3))
-    simulation = simulate(Protocol(shape=head.shape, trajectory="radial", coils=4, noise=0.01), head)
+    simulation = simulate(Protocol(shape=head.shape, trajectory="caipi", coils=12, noise=0.01), head)
     skipped, whole = (preview_and_result(as_scan(simulation), skip_air=skip)[1].image for skip in (True, False))
     assert skipped.eq(0).float().mean() > 0.3 > whole.eq(0).float().mean()
     assert skipped[head > 0].ne(0).all()

@@ -59,7 +59,7 @@ class Scan:
     calibration_noise: float = 1.0
     """The noise of a calibration sample as a multiple of `noise_std`: dwell times and averages may differ."""
     disposable: bool = False
-    """Whether the maker of the samples has no more use for them, so that `release` may free them."""
+    """Whether the makers of its arrays have no more use for them, so that they may be released."""
 
     @property
     def acs(self) -> Acs:
@@ -71,6 +71,12 @@ class Scan:
         """Free the samples of a superseded scan, which suspended gadgets upstream would hold until the end."""
         if self.disposable:
             self.kspace.samples.data = self.kspace.samples.new_empty(0)
+
+    def release_images(self) -> None:
+        """Likewise for the maps and the start. Not on a GPU, where a gadget that fails begins again with this scan."""
+        for image in (self.maps, self.start):
+            if self.disposable and image is not None and image.is_cpu:
+                image.data = image.new_empty(0)
 
     def to(self, device: torch.device) -> Self:
         return replace(

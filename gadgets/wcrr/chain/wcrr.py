@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wcrr.chain.gadget import setting
+from wcrr.chain.heap import trim_heap
 from wcrr.chain.items import Facts, Scan
 from wcrr.chain.scan_gadget import ScanGadget, require
 from wcrr.errors import WcrrError
@@ -65,6 +66,8 @@ class Wcrr(ScanGadget):
         deadline = time.monotonic() + (self.time_limit or math.inf)
         with stage("WCRR"):
             problem = self.problem(scan)
+            scan.release_images()
+            trim_heap()
             strength = self.chosen_strength(problem)
             log.info("WCRR with %s, lambda %.4g, sigma %.4g.", self.weights.name, strength.lambda_, strength.sigma)
             solution = self.solve(problem, strength, deadline)

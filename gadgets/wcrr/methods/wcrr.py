@@ -13,7 +13,7 @@ from wcrr.methods.energy import Energy
 from wcrr.methods.strength import LEVEL, automatic_strength, signal_level
 from wcrr.mri.air import find_object
 from wcrr.mri.data_term import DataTerm, Expansion
-from wcrr.mri.encoding import plan_encoding, plan_rough_encoding
+from wcrr.mri.encoding import plan_both_encodings
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
 from wcrr.mri.support import Support
@@ -58,15 +58,16 @@ class WcrrProblem:
     ) -> None:
         depth, rows, columns = start.shape
         level = signal_level(start) or LEVEL
-        self._gain, self._weights, self._maps = LEVEL / level, weights.to(start.device), maps
+        self._gain, self._weights = LEVEL / level, weights.to(start.device)
         sampling = Sampling.of(kspace.trajectory, (depth, rows, columns))
         self.automatic = Strength(*map(float, automatic_strength(self._weights, noise_std * self._gain, sampling)))
 
         voxel_noise = noise_std / math.sqrt(sampling.coverage * sampling.depth)
         self._support = find_object(start, level, voxel_noise) if skip_air else Support.whole(start.shape, start.device)
         self._start = self._support.pack(start) * self._gain
-        self._trajectory, self._density = kspace.trajectory, sampling.capped(density_cap)
-        encoding = plan_encoding(kspace.trajectory, maps, self._support)
+        self._density = sampling.capped(density_cap)
+        # The alias keeps whatever an encoding still needs when the scan lets go of its maps.
+        encoding, self._rough = plan_both_encodings(kspace.trajectory, maps.detach(), self._support)
         self._data = DataTerm(encoding, kspace.samples, sampling.weights(density_cap), gain=self._gain)
 
     @torch.no_grad()
@@ -80,7 +81,6 @@ class WcrrProblem:
             iterates = progress(nmapg(energy.evaluate, self._start), "WCRR", iterations)
             found = settle(iterates, self._start, tolerance, iterations, deadline=deadline)
         else:
-            rough = plan_rough_encoding(self._trajectory, self._maps, self._support) or self._data.encoding
-            stages = Continuation(partial(Expansion, self._data, rough), self._density, self._support)
+            stages = Continuation(partial(Expansion, self._data, self._rough), self._density, self._support)
             found = stages.solve(self._start, ridges, strength.lambda_, tolerance, iterations, deadline)
         return replace(found, point=self._support.unpack(found.point / self._gain))

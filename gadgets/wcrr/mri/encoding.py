@@ -64,5 +64,15 @@ def plan_rough_encoding(trajectory: Tensor, maps: Tensor, support: Support) -> C
     return CpuEncoding(trajectory, maps, support, ROUGH) if _suits_cpu_kernel(maps) else None
 
 
+def plan_both_encodings(
+    trajectory: Tensor, maps: Tensor, support: Support
+) -> tuple[Encoding | CpuEncoding, Encoding | CpuEncoding]:
+    """The exact one and the rough one, with one copy of the maps between them."""
+    exact = plan_encoding(trajectory, maps, support)
+    if isinstance(exact, CpuEncoding):
+        return exact, CpuEncoding(trajectory, torch.from_numpy(exact.maps), support, ROUGH)
+    return exact, plan_rough_encoding(trajectory, maps, support) or exact
+
+
 def _suits_cpu_kernel(maps: Tensor) -> bool:
     return maps.device.type == "cpu" and min(maps.shape) > 1

@@ -67,8 +67,14 @@ class Support:
         return Support(shape, _rows(ends[..., 0], ends[..., 1]), self.device)
 
     def pack(self, image: Tensor) -> Tensor:
-        """(z, y, x) to (voxel,)."""
-        return image if self.is_whole else image.reshape(-1).index_select(0, self._places)
+        """(..., z, y, x) to (..., voxel)."""
+        if self.is_whole:
+            return image
+        packed = image.new_empty(*image.shape[:-3], self.size)
+        # One flat volume at a time is many times faster than a selection along the last axis.
+        for volume, voxels in zip(image.reshape(-1, math.prod(self.shape)), packed.view(-1, self.size), strict=True):
+            torch.index_select(volume, 0, self._places, out=voxels)
+        return packed
 
     def unpack(self, packed: Tensor) -> Tensor:
         """(voxel,) to (z, y, x)."""

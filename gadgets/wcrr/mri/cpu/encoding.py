@@ -26,13 +26,20 @@ from wcrr.solvers.common import LinearMap
 
 
 class CpuEncoding:
-    """trajectory: (sample, 3) in cycles per voxel. maps: (coil, z, y, x) complex64. Images are packed by `support`."""
+    """trajectory: (sample, 3) in cycles per voxel. Images are packed by `support`.
+
+    maps: (coil, z, y, x) complex64, of which it keeps the support alone, or (coil, voxel) if they are packed already.
+    """
 
     def __init__(
         self, trajectory: Tensor, maps: Tensor, support: Support | None = None, kernel: Kernel = EXACT
     ) -> None:
         self._support = support = support or Support.whole(maps.shape[1:])
-        self._trajectory, self._maps = trajectory, np.ascontiguousarray(maps.numpy(force=True), np.complex64)
+        packed = support.pack(maps) if maps.ndim == 4 else maps
+        self._trajectory, self.maps = (
+            trajectory,
+            np.ascontiguousarray(packed.flatten(1).numpy(force=True), np.complex64),
+        )
         # The grid need only hold the support's box, whose middle becomes the origin.
         depth, height, columns = (side.stop - side.start for side in support.box)
         box = depth, height, columns
@@ -45,7 +52,7 @@ class CpuEncoding:
         z, y = np.nonzero(support.rows[..., 1])
         top, left, start = (side.start for side in support.box)
         self._rows = RowPlan(
-            np.column_stack([support.rows[z, y], (z * support.shape[1] + y) * support.shape[2]]),
+            support.rows[z, y],
             factors[0][z - top] * factors[1][y - left] / np.float32(math.sqrt(math.prod(support.shape))),
             np.pad(factors[2], (start, 0)),
             (np.arange(support.shape[2]) - self._origin[2]) % self._length * QUAD,
@@ -59,7 +66,7 @@ class CpuEncoding:
 
     def forward(self, image: Tensor) -> Tensor:
         """An image to (coil, sample)."""
-        samples = np.empty((len(self._maps), len(self._order)), np.complex64)
+        samples = np.empty((len(self.maps), len(self._order)), np.complex64)
         for coils, hybrid, quads in self._groups():
             self._sample(image, coils, hybrid, quads)
             in_parallel(_unsort, self._sample_shares, _by_coil(quads), self._order, self._phase, samples[coils])
@@ -67,7 +74,7 @@ class CpuEncoding:
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """(coil, sample) to an image: the transpose, between two conjugations."""
-        source = np.ascontiguousarray(samples.numpy(force=True), np.complex64).reshape(len(self._maps), -1)
+        source = np.ascontiguousarray(samples.numpy(force=True), np.complex64).reshape(len(self.maps), -1)
         total = np.zeros(self._support.size, np.complex64)
         for coils, hybrid, quads in self._groups():
             in_parallel(_sort_conjugates, self._sample_shares, source[coils], self._order, self._phase, _by_coil(quads))
@@ -82,7 +89,7 @@ class CpuEncoding:
             total = np.zeros(self._support.size, np.complex64)
             for coils, hybrid, quads in self._groups():
                 self._sample(image, coils, hybrid, quads)
-                signs = np.array([1, -1] * COILS, np.float32) * (np.arange(QUAD) // 2 < len(self._maps[coils]))
+                signs = np.array([1, -1] * COILS, np.float32) * (np.arange(QUAD) // 2 < len(self.maps[coils]))
                 in_parallel(_weigh, self._sample_shares, quads, in_order, signs)
                 self._add_transpose(total, coils, hybrid, quads)
             return self._conjugate(total)
@@ -100,16 +107,16 @@ class CpuEncoding:
         """Four coils at a time, with room for their hybrid space and their samples."""
         hybrid = aligned_zeros(-(-len(self._rows.rows) // BLOCK) * BLOCK * self._length * QUAD)
         quads = aligned_zeros(len(self._order) * QUAD)
-        return ((slice(first, first + COILS), hybrid, quads) for first in range(0, len(self._maps), COILS))
+        return ((slice(first, first + COILS), hybrid, quads) for first in range(0, len(self.maps), COILS))
 
     def _sample(self, image: Tensor, coils: slice, hybrid: Floats, quads: Floats) -> None:
         source = np.ascontiguousarray(image.numpy(force=True), np.complex64).reshape(self._support.size)
-        in_parallel(from_image, self._row_shares, self._rows, self._maps[coils], source, hybrid)
+        in_parallel(from_image, self._row_shares, self._rows, self.maps[coils], source, hybrid)
         in_parallel(to_samples, self._plane_shares, self._planes, hybrid, quads)
 
     def _add_transpose(self, total: Complex, coils: slice, hybrid: Floats, quads: Floats) -> None:
         in_parallel(from_samples, self._plane_shares, self._planes, hybrid, quads)
-        in_parallel(to_image, self._row_shares, self._rows, self._maps[coils], total, hybrid)
+        in_parallel(to_image, self._row_shares, self._rows, self.maps[coils], total, hybrid)
 
     def _conjugate(self, total: Complex) -> Tensor:
         image = torch.from_numpy(total).conj_physical_()

@@ -21,7 +21,7 @@ Complex = NDArray[np.complex64]
 
 class RowPlan(NamedTuple):
     rows: NDArray[np.int64]
-    """(row, 4): its first x and its last x + 1, and where its x = 0 lies in a packed image and in a map."""
+    """(row, 3): its first x and its last x + 1, and where its x = 0 lies in a packed image or map."""
     row_factors: Floats
     """(row,)."""
     factors: Floats
@@ -72,7 +72,7 @@ def _prefetch(memory: Memory, first: Value, lines: Value) -> None:
 
 
 def _sensitivities(row: Memory, row_factor: Memory, factors: Memory, maps: Memory, coils: Memory, x: Value) -> Value:
-    return joined([maps + coils[coil] + (row[3] + x) * 2 for coil in range(COILS)]) * (factors[x] * row_factor[0])
+    return joined([maps + coils[coil] + (row[2] + x) * 2 for coil in range(COILS)]) * (factors[x] * row_factor[0])
 
 
 @emitted
