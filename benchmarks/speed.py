@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import timeit
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -45,8 +46,11 @@ def print_kernel_speed(shape: tuple[int, ...]) -> None:
     taps = sum(27 * inputs * outputs for inputs, outputs in pairwise([2, *weights.widths]))
     # A multiplication and an addition per tap, through the filters and back.
     work = 2 * 2 * taps * len(QUARTER_TURNS) * math.prod(shape)
-    kernel, matrix = CpuRidges(weights.at(0.01), shape), torch.randn(4096, 4096)
-    print(f"Regulariser's kernel: {gigaflops(work, lambda: kernel.evaluate(image)):.0f} GFLOP/s")
+    for threads in (1, torch.get_num_threads()):
+        torch.set_num_threads(threads)
+        evaluate = partial(CpuRidges(weights.at(0.01), shape).evaluate, image)
+        print(f"Regulariser's kernel, {threads} threads: {gigaflops(work, evaluate):.0f} GFLOP/s")
+    matrix = torch.randn(4096, 4096)
     for library, factor in [("torch", matrix), ("numpy", matrix.numpy())]:
         print(f"Matrix product, {library}: {gigaflops(2 * 4096**3, lambda a=factor: a @ a):.0f} GFLOP/s")
 
@@ -56,6 +60,8 @@ def main() -> None:
     parser.add_argument("--size", default="full", choices=["full", "block"])
     arguments, options = parser.parse_known_args()
     scan = Case(options=("--size", arguments.size)).scan(arguments.folder)
+    # As for the first scan with a trajectory.
+    os.environ["WCRR_CACHE_MB"] = "0"
     # Compiles the kernels, which a user waits for only once.
     yardstick.recon(Case(options=("--size", "tiny")).scan(arguments.folder), "--set=wcrr.iterations=1")
 
@@ -64,7 +70,7 @@ def main() -> None:
     print(f"One pass: {one_pass:.2f} s\n| stage | s | passes |")
     for name, took in [*re.findall(r"INFO (.+) took ([\d.]+) s", log), ("the whole process", seconds)]:
         print(f"| {name} | {float(took):.1f} | {float(took) / one_pass:.1f} |")
-    print(*re.findall(r"INFO (.+ iterations\.)", log), f"Peak memory: {gigabytes:.1f} GB")
+    print(*re.findall(r"INFO (.+ iterations\.)", log), f"Peak memory: {gigabytes:.2f} GB")
     print("{:.2f} dB, SSIM {:.3f}".format(*yardstick.score(output, scan)))
     print_kernel_speed(np.load(scan.with_suffix(".truth.npy"), mmap_mode="r").shape)
 
