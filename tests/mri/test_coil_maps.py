@@ -90,3 +90,10 @@ def test_the_centres_convolution_is_the_direct_sum_there_and_back(on_grid):
     exact = DirectSum(trajectory := steps / torch.tensor(grid), grid)
     found = _normal_operator(trajectory, weights, grid)(images)
     assert relative_error(found, exact.adjoint(weights * exact.forward(images))) < 1e-3
+
+
+def test_many_coils_get_as_good_maps_from_a_kernel_without_corners():
+    simulation = simulated("caipi", coils=12, acceleration=1)
+    rounded, cubic = (estimate_maps(simulation.kspace, ODD_SHAPE, 0.01, kernel=kernel) for kernel in (None, 5))
+    assert not torch.equal(rounded, cubic)
+    assert missed_signal(rounded, simulation) < 1.2 * missed_signal(cubic, simulation) < 0.03

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wcrr.errors import WcrrError
 from wcrr.mri.centre import Centre
-from wcrr.mri.espirit import Places, espirit, low_resolution
+from wcrr.mri.espirit import Places, ellipsoid, espirit, low_resolution
 from wcrr.mri.fourier import crop_or_pad
 from wcrr.mri.kspace import KSpace, Shape
 from wcrr.mri.resampling import upsample, voxel_places
@@ -22,6 +22,8 @@ CERTAIN, USABLE = 0.1, 0.3
 GROWTH, GROWTH_KERNEL, GROWTH_THRESHOLD = 1.4, 4, 0.02
 KERNELS = {7: 1400, 6: 1400, 5: 2000}
 """The automatic kernel's sides, each with the most coils times taps that are worth their eigendecomposition."""
+MOST_WITH_CORNERS = 1400
+"""Beyond these coils times taps, a side of 5 loses its corners. The maps are as good, and come sooner."""
 
 
 def estimate_maps(
@@ -44,7 +46,9 @@ def estimate_maps(
 
     def calibrate(side: int, width: int, threshold: float, places: Places) -> tuple[Tensor, Tensor]:
         block = crop_or_pad(spectrum, _cube(side, shape))
-        taps = _cube(min(width, side // 3 + 1), tuple(n // 2 + 1 for n in shape))
+        sides = _cube(min(width, side // 3 + 1), tuple(n // 2 + 1 for n in shape))
+        rounded = kernel is None and min(sides) == 5 and acs.coils * math.prod(sides) > MOST_WITH_CORNERS
+        taps = ellipsoid(sides) if rounded else torch.ones(sides, dtype=torch.bool)
         return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), places)
 
     side = _fully_sampled(centre.uncertainty(), size, shape)

@@ -25,9 +25,10 @@ EDGE = 1.3
 """In voxels of the ACS's own resolution: how far one side of the field of view is blurred into the other."""
 
 
-def espirit(acs: Tensor, kernel: Shape, threshold: float, noise_std: float, places: Places) -> tuple[Tensor, Tensor]:
+def espirit(acs: Tensor, kernel: Tensor, threshold: float, noise_std: float, places: Places) -> tuple[Tensor, Tensor]:
     """The maps, (coil, *grid), and their eigenvalues, (*grid), from the centre of k-space, (coil, z, y, x).
 
+    kernel: (z, y, x) bool on the CPU, the taps in use.
     The maps take up the phase of the low-resolution image, and so have none of the vortices that a reference coil
     has where it is blind.
     """
@@ -41,32 +42,40 @@ def espirit(acs: Tensor, kernel: Shape, threshold: float, noise_std: float, plac
     return _in_phase(maps, images).movedim(-1, 0), eigenvalue
 
 
+def ellipsoid(sides: Shape) -> Tensor:
+    """(z, y, x) bool: a kernel without its corners."""
+    z, y, x = (((2 * torch.arange(side) + 1 - side) / side).square() for side in sides)
+    return z[:, None, None] + y[:, None] + x <= 1
+
+
 def low_resolution(acs: Tensor, places: Places) -> Tensor:
     """Coil images, (coil, *grid), through a Hann window."""
     z, y, x = (torch.cos(math.pi * (torch.arange(n) - n // 2) / (n + 2)).square().to(acs) for n in acs.shape[1:])
     return _fourier_series((acs * z[:, None, None] * y[:, None] * x).movedim(0, -1), places).movedim(-1, 0)
 
 
-def _signal_space(acs: Tensor, kernel: Shape, threshold: float, noise_std: float) -> Tensor:
+def _signal_space(acs: Tensor, kernel: Tensor, threshold: float, noise_std: float) -> Tensor:
     """(tap * coil, vector): the singular vectors above `threshold` of the strongest, and above the noise."""
-    planes = acs.conj_physical().unfold(2, kernel[1], 1).unfold(3, kernel[2], 1).permute(1, 2, 3, 4, 5, 0)
-    power, vectors = torch.linalg.eigh(window_gram(planes.flatten(3).flatten(1, 2), kernel[0]))
-    windows = math.prod(side - size + 1 for side, size in zip(acs.shape[1:], kernel, strict=True))
+    depth, rows, columns = kernel.shape
+    planes = acs.conj_physical().unfold(2, rows, 1).unfold(3, columns, 1).permute(1, 2, 3, 4, 5, 0)
+    used = kernel.flatten().repeat_interleave(len(acs)).nonzero()[:, 0]
+    power, vectors = torch.linalg.eigh(window_gram(planes.flatten(3).flatten(1, 2), depth)[used[:, None], used])
+    windows = math.prod(side - size + 1 for side, size in zip(acs.shape[1:], kernel.shape, strict=True))
     noise = noise_std * (math.sqrt(windows) + math.sqrt(len(power)))
     count = int((power > max(threshold**2 * float(power[-1]), noise**2)).sum())
     # With no null space left, every direction would pass for a coil map.
-    taps = math.prod(kernel)
+    taps = int(kernel.sum())
     most = taps + round(SIGNAL_SHARE * (len(power) - taps))
     return vectors[:, -max(1, min(count, most)) :]
 
 
-def _voxel_operators(space: Tensor, kernel: Shape, places: Places) -> Tensor:
+def _voxel_operators(space: Tensor, kernel: Tensor, places: Places) -> Tensor:
     """(*grid, coil, coil): the projection onto `space`, averaged over its shifts, in the image domain."""
-    taps = math.prod(kernel)
+    tap = kernel.nonzero().to(space.device)
+    taps = len(tap)
     coils = len(space) // taps
     projection = (space @ space.mH).view(taps, coils, taps, coils).transpose(1, 2).reshape(taps * taps, -1)
-    lags = [2 * size - 1 for size in kernel]
-    tap = torch.cartesian_prod(*(torch.arange(size, device=space.device) for size in kernel))
+    lags = [2 * size - 1 for size in kernel.shape]
     index = (tap[:, 0] * lags[1] + tap[:, 1]) * lags[2] + tap[:, 2]
     lag = (index[:, None] - index + math.prod(lags) // 2).flatten()
     operator = projection.new_zeros(math.prod(lags), coils * coils).index_add_(0, lag, projection / taps)
