@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from wcrr.chain.gadget import setting
+from wcrr.chain.heap import trim_heap
 from wcrr.chain.items import Facts, Scan
 from wcrr.chain.scan_gadget import ScanGadget, require
 from wcrr.errors import WcrrError
@@ -39,6 +40,7 @@ class Grappa(ScanGadget):
                 scan.kspace, scan.calibration, scan.shape, self.kernel_points, self.kernel_lines, self.regularization
             )
             facts = _report(completion, scan.shape)
+            trim_heap()
             image = compensated_adjoint(completion.kspace, scan.maps, completion.block)
         # This generator lives on while the later gadgets work, and the curved samples are a copy.
         del completion
