@@ -29,7 +29,7 @@ def main() -> None:
 
     print("\n| kernel for aarch64 | instructions | of them, vector multiply-adds |\n|---|---|---|")
     modules = [call.args[1] for call in recorder.call_args_list]
-    for name, code in {module.name: str(module) for module in modules if is_ours(module)}.items():
+    for name, code in {module.name.partition("$")[0]: str(module) for module in modules if is_ours(module)}.items():
         assembly = for_aarch64(code)
         counts = (len(re.findall(pattern, assembly)) for pattern in (r"\n\t[a-z]", r"\tfml[as]\tv"))
         print(f"| {name} |", *(f"{count} |" for count in counts), flush=True)

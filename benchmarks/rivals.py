@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import yardstick
 from bart import Bart
@@ -21,9 +22,9 @@ from yardstick import Case
 BAR = 10
 ECALIB = ("-k", "4")
 """On a training volume it is as good as the default of 6, in a sixth of the time."""
-PICS = {"wavelet": "-R W:7:0:0.003 -s 0.3", "tv": "-R T:7:0:0.002 -u 0.1 -C 3"}
-"""Tuned on that volume. The step is 0.9 over the largest eigenvalue, which spares BART the 30 products of -e."""
-ITERATIONS = {"ours": [1, 2, 4, 8], "paper": [3, 10], "wavelet": [8, 20], "tv": [30]}
+PICS = {"wavelet": "-R W:7:0:0.003 -s 0.21", "tv": "-R T:7:0:0.002 -u 0.1 -C 3"}
+"""Tuned on that volume. The step is 0.9 over the case's largest eigenvalue, which spares BART the search of -e."""
+ITERATIONS = {"ours": [1, 2, 4, 8], "paper": [3, 10], "wavelet": [10, 28], "tv": [30]}
 
 
 class Point(NamedTuple):
@@ -74,7 +75,9 @@ def draw(curves: dict[str, list[Point]], goal: float, path: Path) -> None:
         axes.plot(seconds, psnr, "o-", label=name)
     axes.axhline(goal, color="grey", linestyle=":", label="BART's best")
     axes.set(xscale="log", xlabel="seconds from raw data to image", ylabel="PSNR, dB")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.grid(which="both", alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=110)
