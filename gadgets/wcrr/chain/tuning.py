@@ -33,7 +33,7 @@ class TuningCase:
             scan = next((item for item in run_chain(gadgets[:place], raw, header) if isinstance(item, Scan)), None)
         if scan is None or scan.maps is None or scan.origin is None:
             raise WcrrError(f"'{path}' gave no volume with coil maps. List buffer and maps before the wcrr gadget.")
-        self._wcrr, self._maps = wcrr, scan.maps
+        self._wcrr, self._maps, self._volume = wcrr, scan.maps, scan.volume
         self._encoding = header.encoding(int(scan.origin["encoding_space_ref"]))
         if truth is None:
             kept, self._left_out = split(scan.kspace, scan.shape)
@@ -45,7 +45,7 @@ class TuningCase:
         image = self._wcrr.solve(self._problem, strength).point
         if self._truth is None:
             return prediction_score(image, self._maps, self._left_out)
-        return masked_psnr(on_recon_grid(image, self._encoding)[0], self._truth)
+        return masked_psnr(on_recon_grid(self._volume(image, {}).image, self._encoding)[0], self._truth)
 
 
 def common_start(cases: Sequence[TuningCase]) -> Strength:
