@@ -1,14 +1,20 @@
 import math
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 import yaml
 
 from simulated import simulated
+from wcrr.chain.building import build_chain
+from wcrr.chain.configuration import load_configuration
+from wcrr.chain.tuning import TuningCase
 from wcrr.cli.main import main
 from wcrr.evaluation.held_out import split
+from wcrr.evaluation.scores import masked_psnr
 from wcrr.evaluation.search import climb
 from wcrr.methods.wcrr import Strength
+from wcrr.mrd.image_files import read_images
 from wcrr.mri.sampling import Sampling
 from wcrr.simulation.export import write_simulation
 
@@ -36,6 +42,17 @@ def test_both_criteria_leave_a_poor_start_for_about_the_same_place(scan, tmp_pat
     assert ["PSNR" in result["criterion"] for result in results] == [True, False]
     by_truth, blind = (result["best"]["lambda"] * result["best"]["sigma"] for result in results)
     assert 1 / 4.1 < by_truth / blind < 4.1
+
+
+def test_the_score_is_that_of_the_image_that_recon_writes(scan, tmp_path):
+    settings = {"compress.coils": "2", "wcrr.iterations": "3"}
+    case = TuningCase(build_chain(load_configuration("wcrr"), settings), scan, scan.with_suffix(".truth.npy"))
+    assert (
+        main(["recon", str(scan), "-o", str(tmp_path / "o.h5"), *(f"--set={k}={v}" for k, v in settings.items())]) == 0
+    )
+    image = min(read_images(tmp_path / "o.h5"), key=lambda image: image.head["image_series_index"])
+    expected = masked_psnr(image.data[0], np.load(scan.with_suffix(".truth.npy")))
+    assert case.score(case.start) == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize(
