@@ -15,8 +15,8 @@ from wcrr.mri.sampling import Sampling
 
 log = logging.getLogger(__name__)
 
-PROCESS_BYTES = 0.5e9
-SOLVER_VOLUMES = 20
+PROCESS_BYTES = 0.7e9
+SOLVER_VOLUMES = 12
 """The complex volumes that the default chain holds at its peak, beside the coil maps."""
 SAMPLE_BYTES = 100
 """The position of a sample and its plans, beside its values."""
