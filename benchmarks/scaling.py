@@ -4,6 +4,7 @@ Run it on an idle machine. Unknown options go to `wcrr recon`.
 """
 
 import math
+import os
 import re
 
 import numpy as np
@@ -20,6 +21,7 @@ def main() -> None:
     parser = yardstick.parser(__doc__)
     parser.add_argument("--sizes", nargs="+", default=SIZES, help="the yardstick's, the smallest first")
     arguments, options = parser.parse_known_args()
+    os.environ["WCRR_CACHE_MB"] = "0"
     yardstick.recon(Case(options=("--size", "tiny")).scan(arguments.folder), "--set=wcrr.iterations=1")
 
     print("| voxels | s | iterations | GB | dB | time against n log n | the same per iteration | memory against n |")

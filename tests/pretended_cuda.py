@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 CUDA = torch.device("cuda", 0)
+PROPERTIES = {"device": CUDA, "is_cuda": True, "is_cpu": False}
 WAITING = {"item", "tolist", "__float__", "__int__", "__bool__", "__index__", "cpu", "numpy", "equal", "nonzero"}
 WAITING |= {"unique", "bincount", "masked_select", "linalg_eigh", "linalg_solve"}
 """What makes the host wait for the device. So does indexing with a mask, or a plain copy in either direction."""
@@ -44,8 +45,8 @@ class PretendedCuda(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), function.__name__
-        if name == "__get__" and function.__self__.__name__ in ("device", "is_cuda") and on_cuda(args[0]):
-            return CUDA if function.__self__.__name__ == "device" else True
+        if name == "__get__" and function.__self__.__name__ in PROPERTIES and on_cuda(args[0]):
+            return PROPERTIES[function.__self__.__name__]
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         there = any(map(on_cuda, tensors))
         if name == "cpu" or (name == "to" and isinstance(args[1], torch.device | torch.Tensor)):
