@@ -38,7 +38,7 @@ def timed_recon(scan: Path, output: Path, options: list[str]) -> tuple[float, fl
 
 
 def gigaflops(work: float, function: object) -> float:
-    return work / min(timeit.repeat(function, number=1, repeat=3)) / 1e9
+    return work / min(timeit.repeat(function, number=1, repeat=5)) / 1e9
 
 
 def print_kernel_speed(shape: tuple[int, ...]) -> None:

@@ -17,7 +17,7 @@ LONE_VOXEL = 6.0
 
 
 def find_object(image: Tensor, level: float, noise: float) -> Support:
-    """All that is not plainly air, with a margin of one block. Aliasing and streaks only make it larger.
+    """All that is not plainly air, with a margin of half a block. Aliasing and streaks only make it larger.
 
     image: (z, y, x) complex. level: its signal's level. noise: the standard deviation of a voxel. All in one unit.
     """
@@ -27,7 +27,10 @@ def find_object(image: Tensor, level: float, noise: float) -> Support:
     peaks = max_pool3d(image.abs()[None], BLOCK, ceil_mode=True)
     faintest = min(max(noise, FAINTEST[0] * level), FAINTEST[1] * level)
     blocks = (means > faintest) | (peaks > LONE_VOXEL * faintest)
-    voxels = max_pool3d(blocks.float(), 3, stride=1, padding=1)[0].bool()
-    for axis, size in enumerate(image.shape):
-        voxels = voxels.repeat_interleave(BLOCK, axis).narrow(axis, 0, size)
-    return Support.around(voxels)
+    halves = max_pool3d(_enlarged(blocks, 2).float(), 3, stride=1, padding=1).bool()
+    depth, rows, columns = image.shape
+    return Support.around(_enlarged(halves, BLOCK // 2)[0, :depth, :rows, :columns])
+
+
+def _enlarged(blocks: Tensor, factor: int) -> Tensor:
+    return blocks.repeat_interleave(factor, -3).repeat_interleave(factor, -2).repeat_interleave(factor, -1)
