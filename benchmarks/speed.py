@@ -3,24 +3,19 @@
 Run it on an idle machine. Unknown options go to `wcrr recon`.
 """
 
-import math
 import os
 import re
 import subprocess
 import sys
 import time
-import timeit
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import yardstick
-from wcrr.priors.cpu_ridges import CpuRidges
-from wcrr.priors.ridges import QUARTER_TURNS
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
+from wcrr.throughput import product_gigaflops, regulariser_gigaflops
 from yardstick import Case
 
 
@@ -37,22 +32,14 @@ def timed_recon(scan: Path, output: Path, options: list[str]) -> tuple[float, fl
     return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9, log
 
 
-def gigaflops(work: float, function: object) -> float:
-    return work / min(timeit.repeat(function, number=1, repeat=5)) / 1e9
-
-
 def print_kernel_speed(shape: tuple[int, ...]) -> None:
-    weights, image = load_weights(DEFAULT_WEIGHTS), torch.randn(shape, dtype=torch.complex64)
-    taps = sum(27 * inputs * outputs for inputs, outputs in pairwise([2, *weights.widths]))
-    # A multiplication and an addition per tap, through the filters and back.
-    work = 2 * 2 * taps * len(QUARTER_TURNS) * math.prod(shape)
+    ridges = load_weights(DEFAULT_WEIGHTS).at(0.01)
     for threads in (1, torch.get_num_threads()):
         torch.set_num_threads(threads)
-        evaluate = partial(CpuRidges(weights.at(0.01), shape).evaluate, image)
-        print(f"Regulariser's kernel, {threads} threads: {gigaflops(work, evaluate):.0f} GFLOP/s")
+        print(f"Regulariser's kernel, {threads} threads: {regulariser_gigaflops(ridges, shape):.0f} GFLOP/s")
     matrix = torch.randn(4096, 4096)
     for library, factor in [("torch", matrix), ("numpy", matrix.numpy())]:
-        print(f"Matrix product, {library}: {gigaflops(2 * 4096**3, lambda a=factor: a @ a):.0f} GFLOP/s")
+        print(f"Matrix product, {library}: {product_gigaflops(factor):.0f} GFLOP/s")
 
 
 def main() -> None:

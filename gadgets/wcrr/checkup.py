@@ -3,10 +3,9 @@
 The exact path is the NUFFT's defining sum and the plain regulariser, both on the CPU.
 """
 
-import timeit
 from collections.abc import Callable
 from functools import cache
-from itertools import islice, pairwise
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -25,10 +24,11 @@ from wcrr.mri.encoding import Encoding, plan_encoding
 from wcrr.mri.nufft import DirectSum, why_no_cufinufft
 from wcrr.mri.support import Support
 from wcrr.priors.fast import PackedRidges, fastest
-from wcrr.priors.ridges import QUARTER_TURNS, Ridges
+from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
 from wcrr.simulation.scan import Protocol, Simulation, simulate
 from wcrr.solvers.lbfgs import lbfgs
+from wcrr.throughput import product_gigaflops, regulariser_gigaflops
 
 CPU = torch.device("cpu")
 SMALL, LARGER = Protocol(shape=(15, 18, 17), coils=3), Protocol(shape=(25, 31, 27), coils=8, acceleration=4)
@@ -87,14 +87,8 @@ def check_chain(device: torch.device) -> str:
 
 
 def measure_speed(device: torch.device) -> str:
-    matrix = torch.randn(TIMED_MATRIX, TIMED_MATRIX, device=device)
-    # Reading a result waits for the device.
-    product = _gigaflops(2 * TIMED_MATRIX**3, lambda: float((matrix @ matrix)[0, 0]))
-    ridges, image = _ridges(device), torch.randn(TIMED_SHAPE, dtype=torch.complex64, device=device)
-    taps = sum(27 * inputs * outputs for inputs, outputs in pairwise([2, *map(len, ridges.layers)]))
-    regulariser = fastest(ridges, TIMED_SHAPE)
-    # A multiplication and an addition per tap, through the filters and back.
-    kernel = _gigaflops(2 * 2 * taps * len(QUARTER_TURNS) * image.numel(), lambda: regulariser.evaluate(image))
+    product = product_gigaflops(torch.randn(TIMED_MATRIX, TIMED_MATRIX, device=device))
+    kernel = regulariser_gigaflops(_ridges(device), TIMED_SHAPE)
     return f"the regulariser does {kernel:.0f} GFLOP/s, counted as direct convolution; a matrix product {product:.0f}"
 
 
@@ -126,7 +120,3 @@ def _compare(found: Tensor, exact: Tensor, most: float) -> str:
     if not error <= most:
         raise Failed(f"The result differs from the exact one by {error:.1e} of its size, but may by {most:.0e}.")
     return f"within {error:.0e} of the exact one"
-
-
-def _gigaflops(work: float, function: Callable[[], object]) -> float:
-    return work / min(timeit.repeat(function, number=1, repeat=3)) / 1e9
