@@ -65,7 +65,7 @@ def test_an_error_comes_with_the_report_and_a_setting_cures_it(inspect):
 
 def test_a_lattice_without_an_acs_is_the_error_of_the_maps(inspect):
     code, text, log = inspect(ended(list(filter(on_lattice, lines(grid(MATRIX))))), CARTESIAN)
-    assert (code, "one line in 4" in text, "Acquire an ACS" in log) == (1, True, True)
+    assert (code, "one line in 4" in text, "acquire an ACS" in log) == (1, True, True)
 
 
 def test_a_noise_scan_is_not_stored(inspect, tmp_path, monkeypatch):

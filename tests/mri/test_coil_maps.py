@@ -46,7 +46,7 @@ def test_cropping_clears_the_air_and_keeps_the_object():
 
 def test_a_lattice_without_an_acs_is_refused():
     simulation = simulated(coils=4, shots=caipirinha(ODD_SHAPE, 4, acs=False))
-    with pytest.raises(WcrrError, match="Acquire an ACS"):
+    with pytest.raises(WcrrError, match="acquire an ACS"):
         estimate_maps(simulation.kspace, ODD_SHAPE, 0.01)
 
 

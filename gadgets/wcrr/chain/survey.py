@@ -8,7 +8,7 @@ from wcrr.chain.grappa import Grappa
 from wcrr.chain.items import Scan
 from wcrr.chain.maps import Maps
 from wcrr.mri.centre import Centre
-from wcrr.mri.coil_maps import _fully_sampled
+from wcrr.mri.coil_maps import fully_sampled_side
 from wcrr.mri.grappa_dcp import complete_lattice
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
@@ -34,7 +34,7 @@ class LatticeFacts:
 def acs_width(scan: Scan, maps: Maps) -> int:
     """The fully sampled grid points across the centre of k-space, as far as `maps` looks. Too few are an error."""
     centre = Centre(_first_coil(scan.acs.kspace), scan.shape, maps.acs)
-    return _fully_sampled(centre.uncertainty(), maps.acs, scan.shape)
+    return fully_sampled_side(centre.uncertainty(), maps.acs, scan.shape)
 
 
 def lattice_facts(scan: Scan, grappa: Grappa) -> LatticeFacts | None:

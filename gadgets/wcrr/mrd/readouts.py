@@ -45,4 +45,4 @@ class Readout:
 
     def has(self, flags: Flag) -> bool:
         """Whether any of `flags` is set."""
-        return bool(int(self.head["flags"]) & flags.value)
+        return bool(int(self.head["flags"]) & int(flags))

@@ -51,7 +51,7 @@ def estimate_maps(
         taps = ellipsoid(sides) if rounded else torch.ones(sides, dtype=torch.bool)
         return espirit(block, taps, threshold, noise_std / math.sqrt(centre.depth), places)
 
-    side = _fully_sampled(centre.uncertainty(), size, shape)
+    side = fully_sampled_side(centre.uncertainty(), size, shape)
     if side < min(size, AMPLE_ACS):
         log.info("The centre is well sampled over only %d grid points; SENSE fills it in up to %d.", side, size)
         while side < size:
@@ -66,13 +66,15 @@ def estimate_maps(
     return maps
 
 
-def _fully_sampled(uncertainty: Tensor, size: int, shape: Shape) -> int:
+def fully_sampled_side(uncertainty: Tensor, size: int, shape: Shape) -> int:
+    """Grid points across the largest central cube, up to `size`, that the samples determine."""
     for side in range(size, SMALLEST_ACS - 1, -1):
         if crop_or_pad(uncertainty, _cube(side, shape)).mean() < (CERTAIN if side > SMALLEST_ACS else USABLE):
             return side
     raise WcrrError(
         f"Coil maps need {SMALLEST_ACS} fully sampled grid points across the centre of k-space, and this scan has "
-        "fewer, so its image would be aliased. Acquire an ACS, best of 24 by 24 lines, and flag it as calibration."
+        "fewer, so its image would be aliased. Was it cut short? If not, acquire an ACS, best of 24 by 24 lines, and "
+        "flag it as calibration."
     )
 
 
