@@ -17,8 +17,8 @@ from wcrr.simulation.export import header_xml, readouts
 from wcrr.simulation.scan import Protocol, simulate
 
 SETTINGS = {"maps.acs": "8", "maps.kernel": "3", "wcrr.iterations": "3"}
-TOLERANCE = 1e-4
-"""Of an image's peak."""
+TOLERANCE = 1e-3
+"""Of an image's peak. Another number of threads sums in another order, which moves an image by up to 2e-4."""
 
 
 @dataclass(frozen=True)
