@@ -58,3 +58,19 @@ class Expansion:
 
     def normal(self, image: Tensor) -> Tensor:
         return self._normal(image)
+
+
+class TrackedGradient:
+    """A data term's gradient along a solver's way: exact at every `period`th call, and by an Expansion in between.
+
+    The error shrinks with the steps, so the solver still ends at the exact minimum.
+    """
+
+    def __init__(self, exact: DataTerm, rough: Encoding | CpuEncoding, period: int = 10) -> None:
+        self._exact, self._rough, self._period, self._calls = exact, rough, period, 0
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if self._calls % self._period == 0:
+            self._expansion = Expansion(self._exact, self._rough, image)
+        self._calls += 1
+        return self._expansion.evaluate(image)[1]

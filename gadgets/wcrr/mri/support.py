@@ -59,6 +59,12 @@ class Support:
         starts, ends, _ = self.rows[z, y].T
         return slice(z.min(), z.max() + 1), slice(y.min(), y.max() + 1), slice(starts.min(), ends.max())
 
+    @cached_property
+    def boxed(self) -> "Support":
+        """The same voxels, in a volume that is no larger than the box."""
+        depth, rows, columns = (int(side.stop - side.start) for side in self.box)
+        return self.moved_to((depth, rows, columns))
+
     def moved_to(self, shape: Shape) -> "Support":
         """The same voxels, with the box in the first corner of a volume of `shape`."""
         z, y, x = self.box

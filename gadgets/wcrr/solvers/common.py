@@ -12,6 +12,8 @@ from torch import Tensor
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 """A point to the value and the gradient there."""
 
+Gradient = Callable[[Tensor], Tensor]
+
 LinearMap = Callable[[Tensor], Tensor]
 
 

@@ -1,0 +1,33 @@
+"""Isotropic total variation. As in Wache et al., the real and the imaginary part each have their own."""
+
+import torch
+from torch import Tensor
+
+SQUARED_NORM = 12.0
+"""A bound for `differences`."""
+
+
+def differences(image: Tensor) -> Tensor:
+    """(z, y, x) to (axis, z, y, x): each voxel's next one less itself, or 0 for the last."""
+    result = image.new_zeros(3, *image.shape)
+    for axis, size in enumerate(image.shape):
+        torch.sub(
+            image.narrow(axis, 1, size - 1), image.narrow(axis, 0, size - 1), out=result[axis].narrow(axis, 0, size - 1)
+        )
+    return result
+
+
+def differences_adjoint(field: Tensor) -> Tensor:
+    image = torch.zeros_like(field[0])
+    for axis, size in enumerate(image.shape):
+        steps = field[axis].narrow(axis, 0, size - 1)
+        image.narrow(axis, 1, size - 1).add_(steps)
+        image.narrow(axis, 0, size - 1).sub_(steps)
+    return image
+
+
+def project(field: Tensor, radius: float) -> Tensor:
+    """Shorten each voxel's vector to `radius`, in place. field: (axis, z, y, x) complex."""
+    z, y, x = parts = torch.view_as_real(field)
+    parts.div_(z.square().addcmul_(y, y).addcmul_(x, x).sqrt_().div_(radius).clamp_min_(1))
+    return field
