@@ -4,26 +4,23 @@ import pickle
 from itertools import pairwise
 from pathlib import Path
 
-import safetensors
-import safetensors.torch
 import torch
 
 from wcrr.errors import WcrrError
 from wcrr.priors.published import import_published
+from wcrr.priors.tensor_file import TensorFormat
 from wcrr.priors.weights import Weights
 from wcrr.resources import shipped_folder
 
-FORMAT, VERSION = "wcrr-weights", 1
 DEFAULT_WEIGHTS = shipped_folder("weights") / "default.safetensors"
 REMEDY = "Give a .safetensors file from `wcrr train`, or one of the paper's .pt checkpoints."
+WEIGHTS_FORMAT = TensorFormat("wcrr-weights", 1, "WCRR weights", REMEDY)
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 def save_weights(weights: Weights, path: Path) -> None:
     tensors = {f"layer.{index}": layer for index, layer in enumerate(weights.layers)}
-    tensors |= {name: value for name, value in vars(weights).items() if name != "layers"}
-    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
-    path.write_bytes(safetensors.torch.save(tensors, {"format": FORMAT, "version": str(VERSION)}))
+    WEIGHTS_FORMAT.save(path, tensors | {name: value for name, value in vars(weights).items() if name != "layers"})
 
 
 def load_weights(path: Path) -> Weights:
@@ -33,9 +30,9 @@ def load_weights(path: Path) -> Weights:
             from_torch = file.read(len(ZIP_SIGNATURE)) == ZIP_SIGNATURE
         weights = _load_published(path) if from_torch else _load_ours(path)
     except OSError as error:
-        raise WcrrError(f"Cannot read the weights {path}: {error.strerror or error}. {REMEDY}") from error
-    except (safetensors.SafetensorError, pickle.UnpicklingError, RuntimeError, LookupError, TypeError) as error:
-        raise WcrrError(f"{path} is damaged or holds no WCRR weights. {REMEDY}") from error
+        raise WEIGHTS_FORMAT.unreadable(path, error) from error
+    except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError) as error:
+        raise WEIGHTS_FORMAT.damaged(path) from error
     if not _is_consistent(weights):
         raise WcrrError(f"The tensors in {path} do not fit together or are not finite. {REMEDY}")
     return weights
@@ -47,17 +44,7 @@ def _load_published(path: Path) -> Weights:
 
 
 def _load_ours(path: Path) -> Weights:
-    with safetensors.safe_open(path, "pt") as file:
-        metadata = file.metadata() or {}
-    # Read whole: tensors that map the file would crash the process when a training run rewrites it.
-    tensors = {name: tensor.float() for name, tensor in safetensors.torch.load(path.read_bytes()).items()}
-    if metadata.get("format") != FORMAT:
-        raise WcrrError(f"{path} is a safetensors file, but holds no WCRR weights. {REMEDY}")
-    if metadata.get("version") != str(VERSION):
-        raise WcrrError(
-            f"{path} has format version {metadata.get('version')}, and this release reads version {VERSION}. "
-            "Upgrade gadgetron-wcrr."
-        )
+    tensors, _ = WEIGHTS_FORMAT.load(path)
     count = sum(name.startswith("layer.") for name in tensors)
     layers = [tensors.pop(f"layer.{index}") for index in range(count)]
     return Weights(layers, **tensors)

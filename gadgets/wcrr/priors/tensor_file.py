@@ -1,0 +1,50 @@
+"""Our safetensors files of weights. They hold numbers and text only, and say their format and version."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from wcrr.errors import WcrrError
+
+
+@dataclass(frozen=True)
+class TensorFormat:
+    name: str
+    version: int
+    content: str
+    """What such a file holds, for errors."""
+    remedy: str
+
+    def save(self, path: Path, tensors: Mapping[str, Tensor], **metadata: str) -> None:
+        plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+        path.write_bytes(safetensors.torch.save(plain, {"format": self.name, "version": str(self.version)} | metadata))
+
+    def load(self, path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+        """The tensors, as float32, and the metadata."""
+        try:
+            # Read whole: tensors that map the file would crash the process when a training run rewrites it.
+            tensors = safetensors.torch.load(path.read_bytes())
+            with safetensors.safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+        except OSError as error:
+            raise self.unreadable(path, error) from error
+        except (safetensors.SafetensorError, RuntimeError, LookupError) as error:
+            raise self.damaged(path) from error
+        if metadata.get("format") != self.name:
+            raise WcrrError(f"{path} is a safetensors file, but holds no {self.content}. {self.remedy}")
+        if metadata.get("version") != str(self.version):
+            raise WcrrError(
+                f"{path} has format version {metadata.get('version')}, and this release reads version {self.version}. "
+                "Upgrade gadgetron-wcrr."
+            )
+        return {name: tensor.float() for name, tensor in tensors.items()}, metadata
+
+    def unreadable(self, path: Path, error: OSError) -> WcrrError:
+        return WcrrError(f"Cannot read the weights {path}: {error.strerror or error}. {self.remedy}")
+
+    def damaged(self, path: Path) -> WcrrError:
+        return WcrrError(f"{path} is damaged or holds no {self.content}. {self.remedy}")
