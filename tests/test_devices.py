@@ -15,6 +15,7 @@ from wcrr import WcrrError
 from wcrr.chain.compress import Compress
 from wcrr.chain.grappa import Grappa
 from wcrr.chain.maps import Maps
+from wcrr.chain.registry import shipped_gadget
 from wcrr.chain.running import run_chain
 from wcrr.chain.scan_gadget import ScanGadget
 from wcrr.chain.wcrr import Wcrr
@@ -79,6 +80,17 @@ def test_the_data_go_to_the_device_once_and_no_stage_mixes_devices(trajectory, c
 def test_cuda_gives_the_image_of_the_cpu(trajectory):
     scan = raw_scan(trajectory)
     assert largest_error(volumes(scan, "cuda"), volumes(scan, "cpu")) < 0.01
+
+
+@pytest.mark.parametrize("name", ["sense", "wavelet", "tv", "dpir", "ncpdnet"])
+def test_no_rival_mixes_devices(name, cuda):
+    scan, limit = as_scan(simulated(shape=(13, 15, 17), coils=4)), {} if name == "ncpdnet" else {"iterations": 3}
+    expected = list(run_chain([shipped_gadget(name)(device="cpu", **limit)], [scan]))
+    gadget = shipped_gadget(name)(device="cuda", **limit)
+    with cuda:
+        found = list(run_chain([gadget], [scan]))
+    assert on_cuda(found[0].image)
+    assert largest_error(found, expected) < 0.05
 
 
 def test_the_data_term_waits_once_for_all_coils(cuda):

@@ -61,7 +61,9 @@ def reconstruct(
     results = run_chain(gadgets, readouts, bare_header((x, y, z), coils))
     volumes = [item for item in results if isinstance(item, Volume)]
     if not volumes:
-        raise WcrrError(f"The configuration '{config}' makes no image. It needs the gadget grappa or wcrr.")
+        raise WcrrError(
+            f"The configuration '{config}' makes no image. It needs the gadget grappa, or a method such as wcrr."
+        )
     image = volumes[-1].image.permute([2 - axes.index(axis) for axis in range(3)]).contiguous()
     return image.to(kspace.device) if isinstance(kspace, Tensor) else image.numpy(force=True)
 

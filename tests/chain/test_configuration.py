@@ -191,6 +191,13 @@ def test_shipped_configurations_build_whichever_door_they_come_through(name):
     assert [type(it).__name__.lower() for it in gadgets] == [it for it in DEFAULT_CHAIN if it != left_out]
 
 
+@pytest.mark.parametrize("name", ["sense", "wavelet", "tv", "dpir", "ncpdnet"])
+def test_a_rivals_chain_differs_from_the_default_in_its_method_alone(name):
+    *before, method, images = from_peer(known_configurations()[f"{name}.xml"].read_text())
+    *usual, _, usual_images = build_chain(load_configuration("wcrr"))
+    assert (before, type(method).__name__.lower(), images) == (usual, name, usual_images)
+
+
 def test_noise_adjust_whitens_only_if_nothing_else_does():
     before = stock("NoiseAdjustGadget", pass_nonconformant_data="true") + stock("PCACoilGadget")
     for inner in [[], [gadget("Whiten", dll="wcrr")]]:

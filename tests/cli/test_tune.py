@@ -13,7 +13,7 @@ from wcrr.cli.main import main
 from wcrr.evaluation.held_out import split
 from wcrr.evaluation.scores import masked_psnr
 from wcrr.evaluation.search import climb
-from wcrr.methods.wcrr import Strength
+from wcrr.methods.strength import Strength
 from wcrr.mrd.image_files import read_images
 from wcrr.mri.sampling import Sampling
 from wcrr.simulation.export import write_simulation
@@ -44,6 +44,16 @@ def test_both_criteria_leave_a_poor_start_for_about_the_same_place(scan, tmp_pat
     assert 1 / 4.1 < by_truth / blind < 4.1
 
 
+@pytest.mark.parametrize(("name", "searched"), [("sense", {"lambda"}), ("ncpdnet", {"sigma"})])
+def test_a_rival_is_tuned_along_what_it_has(scan, tmp_path, capsys, name, searched):
+    options = ["-c", name, f"--set={name}.strength=0.3", "--set=maps.kernel=4"]
+    assert main(["tune", str(scan), "-o", str(tmp_path / "t.yaml"), *options]) == 0
+    result = yaml.safe_load((tmp_path / "t.yaml").read_text())
+    pasted = ElementTree.fromstring(f"<gadget>{capsys.readouterr().out}</gadget>")
+    assert {one.get("name") for one in pasted} == searched == result["best"].keys() - {"score"}
+    assert result["best"]["score"] > result["start"]["score"]
+
+
 def test_the_score_is_that_of_the_image_that_recon_writes(scan, tmp_path):
     settings = {"compress.coils": "2", "wcrr.iterations": "3"}
     case = TuningCase(build_chain(load_configuration("wcrr"), settings), scan, scan.with_suffix(".truth.npy"))
@@ -58,7 +68,7 @@ def test_the_score_is_that_of_the_image_that_recon_writes(scan, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["-c", "grappa_dcp"], "no wcrr gadget"),
+        (["-c", "grappa_dcp"], "nothing to tune"),
         (["--truth", "a.npy", "b.npy"], "one per scan"),
         (["--truth", "missing.npy"], "cannot be read"),
         (["-o", "scan.h5"], "a .yaml file"),

@@ -10,7 +10,7 @@ from wcrr.chain.grappa import Grappa
 from wcrr.chain.running import run_chain
 from wcrr.chain.wcrr import Wcrr
 from wcrr.evaluation.scores import masked_psnr
-from wcrr.methods.strength import automatic_strength, signal_level
+from wcrr.methods.strength import automatic_strength, cell_noise, signal_level
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.weights_file import DEFAULT_WEIGHTS, load_weights
 from wcrr.simulation.scan import Protocol, simulate
@@ -89,8 +89,8 @@ def test_skipping_the_air_leaves_the_object_as_it_is():
 
 def test_sending_every_shot_twice_is_less_noise_under_twice_the_data_term(golf):
     weights, trajectory, shape = load_weights(DEFAULT_WEIGHTS), golf.kspace.trajectory, golf.protocol.shape
-    twice = automatic_strength(weights, 0.02, Sampling.of(trajectory.repeat(2, 1), shape))
-    averaged = automatic_strength(weights, 0.02 / 2**0.5, Sampling.of(trajectory, shape))
+    twice = automatic_strength(weights, cell_noise(0.02, Sampling.of(trajectory.repeat(2, 1), shape)))
+    averaged = automatic_strength(weights, cell_noise(0.02 / 2**0.5, Sampling.of(trajectory, shape)))
     torch.testing.assert_close(twice, (2 * averaged[0], averaged[1]))
 
 

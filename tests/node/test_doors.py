@@ -81,6 +81,14 @@ def test_send_with_a_local_configuration(port, scan, config, expected, tmp_path)
     assert_same(read_images(tmp_path / "out.h5", "mine"), expected)
 
 
+@pytest.mark.parametrize("name", ["tv.xml", "dpir.xml"])
+def test_a_rival_is_asked_for_by_name(port, scan, tmp_path, name):
+    assert wcrr("send", "-f", scan, "-o", tmp_path / "sent.h5", "-p", port, "-c", name) == 0
+    assert wcrr("recon", scan, "-o", tmp_path / "local.h5", "-c", name) == 0
+    assert_same(images := read_images(tmp_path / "sent.h5"), read_images(tmp_path / "local.h5"))
+    assert f"{images[0].attributes['method'][0].lower()}.xml" == name
+
+
 def test_connect(port, from_gadgetron, expected):
     assert_same(exchange(port, from_gadgetron), expected)
 

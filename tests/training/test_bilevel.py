@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from wcrr.simulation.phantom import head_phantom
-from wcrr.training.bilevel import hessian_norm, image_loss, restore, surrogate_loss
+from wcrr.training.bilevel import hessian_norm, restore, surrogate_loss
 from wcrr.training.draws import Draws
+from wcrr.training.losses import image_loss
 from wcrr.training.model import Trainable, random_weights
 from wcrr.training.optimiser import EigenBelief
 from wcrr.training.recipe import Phase, Recipe

@@ -1,10 +1,10 @@
 """From a chain as it is written down to gadgets that are ready for data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from wcrr.chain.entries import Entry, Value, follow_references, with_settings
+from wcrr.chain.entries import Entry, Value, follow_references, settings_for, with_settings
 from wcrr.chain.gadget import Gadget
 from wcrr.chain.properties import declared_properties
 from wcrr.chain.registry import find_gadget
@@ -26,6 +26,12 @@ def build_chain(
         for gadget, entry in zip(classes, entries, strict=True)
         if gadget is not Skipped
     ]
+
+
+def build_chains(chains: Sequence[list[Entry]], settings: Mapping[str, str], device: str | None) -> list[list[Gadget]]:
+    """Each setting goes to the chains that have its gadget. One that fits none of them is an error."""
+    with_settings(list({entry.name: entry for entries in chains for entry in entries}.values()), settings, None)
+    return [build_chain(entries, settings_for(entries, settings), device) for entries in chains]
 
 
 def _construct(gadget: type[Gadget], entry: Entry, entries: list[Entry], device: str | None) -> Gadget:

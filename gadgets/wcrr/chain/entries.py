@@ -50,6 +50,12 @@ def with_settings(entries: list[Entry], settings: Mapping[str, str], origin: Ori
     return entries
 
 
+def settings_for(entries: list[Entry], settings: Mapping[str, str]) -> dict[str, str]:
+    """Those of `settings` whose gadget is in this chain."""
+    names = {entry.name for entry in entries}
+    return {key: text for key, text in settings.items() if key.lower().rpartition(".")[0] in names}
+
+
 def follow_references(value: Value, entries: list[Entry]) -> Value:
     """Gadgetron's `p@G` stands for the property p of the gadget named G."""
     by_name = {entry.name: entry for entry in entries}

@@ -10,6 +10,7 @@ from torch import Tensor
 from wcrr.mrd.geometry import interpolated_space
 from wcrr.mrd.header import Encoding, Space
 from wcrr.mri.fourier import crop_or_pad, to_image, to_kspace
+from wcrr.mri.kspace import Shape
 
 BRIGHT_PERCENTILE = 99.9
 HEADROOM = 2
@@ -36,8 +37,13 @@ def on_recon_grid(image: Tensor, encoding: Encoding) -> tuple[NDArray[np.complex
     if fine.matrix != image.shape:
         gain = math.sqrt(math.prod(fine.matrix) / image.numel())
         image = to_image(crop_or_pad(to_kspace(image), fine.matrix)) * gain
-    matrix = encoding.recon.matrix if z > 1 else (1, *encoding.recon.matrix[1:])
+    matrix = recon_matrix((z, y, x), encoding)
     return crop_or_pad(image, matrix).numpy(force=True), Space.of_voxels(matrix, fine.voxel)
+
+
+def recon_matrix(shape: Shape, encoding: Encoding) -> Shape:
+    """The shape that `on_recon_grid` gives to an image of `shape`."""
+    return encoding.recon.matrix if shape[0] > 1 else (1, *encoding.recon.matrix[1:])
 
 
 def magnitude_pixels(image: NDArray[np.complex64], top: int | None) -> Pixels:

@@ -11,7 +11,9 @@ from wcrr.chain.spelling import unknown_name
 from wcrr.chain.stock import stand_in
 from wcrr.errors import WcrrError
 
-SHIPPED_GADGETS = ["whiten", "buffer", "compress", "maps", "grappa", "wcrr", "images"]
+METHOD_GADGETS = ["wcrr", "sense", "wavelet", "tv", "dpir", "ncpdnet"]
+"""Each also has a shipped configuration of its name."""
+SHIPPED_GADGETS = ["whiten", "buffer", "compress", "maps", "grappa", *METHOD_GADGETS, "images"]
 """Each is the class of that name, capitalised, in the module of that name."""
 ENTRY_POINT_GROUP = "wcrr.gadgets"
 

@@ -69,7 +69,7 @@ def reconstruct_stream(gadgets: Sequence[Gadget], header: Header | bytes, items:
     if not images and adjustments < readouts:
         raise WcrrError(
             f"The chain made no image of {readouts} readouts. "
-            "It needs the gadgets buffer and maps, then grappa or wcrr, then images, in this order."
+            "It needs the gadgets buffer and maps, then grappa or a method such as wcrr, then images, in this order."
         )
 
 

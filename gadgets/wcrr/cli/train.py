@@ -1,4 +1,4 @@
-"""Train or fine-tune the regulariser on a folder of volumes."""
+"""Train or fine-tune the regulariser, or a rival's network, on a folder of volumes."""
 
 import logging
 from argparse import ArgumentParser, Namespace

@@ -45,11 +45,12 @@ def run(arguments: Namespace) -> None:
     log.info("Searching for the best %s.", criterion)
     trials = []
     for trial in climb(lambda strength: fmean(case.score(strength) for case in cases), common_start(cases)):
-        log.info("lambda %.4g, sigma %.4g: %.3f dB", trial.strength.lambda_, trial.strength.sigma, trial.score)
+        log.info("%s: %.3f dB", trial.strength, trial.score)
         trials.append(trial)
     facts = {"scans": [scan.name for scan in arguments.scans], "config": arguments.config, "settings": settings}
+    gadget = type(cases[0].gadget).__name__.lower()
     print(write_tuning(output, trials, criterion, facts), end="")
-    log.info("Wrote %s and %s. Paste the properties into the wcrr gadget.", output, output.with_suffix(".png"))
+    log.info("Wrote %s and %s. Paste the properties into the %s gadget.", output, output.with_suffix(".png"), gadget)
 
 
 def _truths(arguments: Namespace) -> list[Path]:

@@ -1,4 +1,4 @@
-"""A score for scans with no truth: how well an image predicts samples that it was not fitted to."""
+"""Scores for scans with no truth: how well an image explains its samples, and predicts those left out."""
 
 import math
 
@@ -25,5 +25,13 @@ def split(kspace: KSpace, shape: Shape) -> tuple[KSpace, KSpace]:
 
 def prediction_score(image: Tensor, maps: Tensor, left_out: KSpace) -> float:
     """The power of the samples over that of their error, in dB. image: (z, y, x), at the orthonormal NUFFT's scale."""
-    error = plan_encoding(left_out.trajectory, maps).forward(image) - left_out.samples
-    return 20 * math.log10(left_out.samples.abs().double().norm() / error.abs().double().norm())
+    return 20 * math.log10(_root_mean_square(left_out.samples) / misfit(image, maps, left_out))
+
+
+def misfit(image: Tensor, maps: Tensor, kspace: KSpace) -> float:
+    """The root mean square of the image's samples less those of `kspace`."""
+    return _root_mean_square(plan_encoding(kspace.trajectory, maps).forward(image).sub_(kspace.samples))
+
+
+def _root_mean_square(samples: Tensor) -> float:
+    return float(samples.abs().double().norm()) / math.sqrt(samples.numel())

@@ -1,6 +1,7 @@
 """How close a magnitude image is to the truth, inside the object and whatever its gain."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +21,17 @@ class Scores:
 
     def __str__(self) -> str:
         return f"{self.psnr:.2f} dB, SSIM {self.ssim:.3f}"
+
+
+def load_truth(path: Path) -> NDArray[np.float64]:
+    """The magnitude in a .npy file, (z, y, x)."""
+    try:
+        truth = _magnitude(np.load(path, allow_pickle=False))
+    except (OSError, EOFError, ValueError, TypeError) as error:
+        raise WcrrError(f"The truth '{path}' cannot be read as a .npy array of (z, y, x): {error}") from error
+    if not (np.isfinite(truth).all() and truth.any()):
+        raise WcrrError(f"The truth '{path}' is zero everywhere or not finite, so there is nothing to compare with.")
+    return truth
 
 
 def fit_gain(image: ArrayLike, truth: ArrayLike) -> NDArray[np.float64]:

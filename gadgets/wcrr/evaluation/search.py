@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from wcrr.methods.wcrr import Strength
+from wcrr.methods.strength import Strength
 
 STEP = math.sqrt(2)
 REACH = 8
@@ -20,10 +20,10 @@ class Trial:
 
 
 def climb(score: Callable[[Strength], float], start: Strength) -> Iterator[Trial]:
-    """Try `start` and its eight neighbours, and extend the grid around the best until that has all of its own."""
+    """Try `start` and its neighbours, and extend the grid around the best until that has all of its own."""
     scores: dict[tuple[int, int], float] = {}
     best = (0, 0)
-    while untried := [place for place in _around(best) if place not in scores]:
+    while untried := [place for place in _around(best, start) if place not in scores]:
         for place in untried:
             strength = Strength(start.lambda_ * STEP ** place[0], start.sigma * STEP ** place[1])
             scores[place] = score(strength)
@@ -31,6 +31,8 @@ def climb(score: Callable[[Strength], float], start: Strength) -> Iterator[Trial
         best = max(scores, key=scores.__getitem__)
 
 
-def _around(place: tuple[int, int]) -> list[tuple[int, int]]:
-    places = [(place[0] + i, place[1] + j) for i, j in itertools.product((0, -1, 1), repeat=2)]
+def _around(place: tuple[int, int], start: Strength) -> list[tuple[int, int]]:
+    """Along the axes that the method has."""
+    moves = [(0, -1, 1) if value else (0,) for value in (start.lambda_, start.sigma)]
+    places = [(place[0] + i, place[1] + j) for i, j in itertools.product(*moves)]
     return [(i, j) for i, j in places if max(abs(i), abs(j)) <= REACH]

@@ -1,5 +1,6 @@
 """What a search for the strength leaves behind: YAML, a plot, and properties for the XML."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,7 +16,7 @@ def write_tuning(path: Path, trials: Sequence[Trial], criterion: str, facts: dic
     """Write `path` and a PNG beside it, and return the properties. The first trial is where the search began."""
     best = max(trials, key=lambda trial: trial.score)
     chosen = _entry(best)
-    properties = "".join(f'<property name="{name}" value="{chosen[name]}"/>\n' for name in ("lambda", "sigma"))
+    properties = "".join(f'<property name="{name}" value="{chosen[name]}"/>\n' for name in best.strength.by_property())
     content = {"format": FORMAT, "version": VERSION, **facts, "criterion": criterion}
     content |= {"best": chosen, "start": _entry(trials[0]), "properties": properties.splitlines()}
     content["trials"] = [_entry(trial) for trial in trials]
@@ -25,17 +26,22 @@ def write_tuning(path: Path, trials: Sequence[Trial], criterion: str, facts: dic
 
 
 def _entry(trial: Trial) -> dict[str, float]:
-    lambda_, sigma = (float(f"{value:.4g}") for value in (trial.strength.lambda_, trial.strength.sigma))
-    return {"lambda": lambda_, "sigma": sigma, "score": round(trial.score, 4)}
+    values = {name: float(f"{value:.4g}") for name, value in trial.strength.by_property().items()}
+    return values | {"score": round(trial.score, 4)}
 
 
 def _plot(trials: Sequence[Trial], criterion: str) -> Figure:
+    """Against the first value of the strength, with a curve for each of the second, if there is one."""
+    along, *others = trials[0].strength.by_property()
+    curves = defaultdict(list)
+    for trial in sorted(trials, key=lambda trial: (trial.strength.sigma, trial.strength.lambda_)):
+        values = trial.strength.by_property()
+        curves[", ".join(f"{name} {values[name]:.3g}" for name in others)].append((values[along], trial.score))
     figure = Figure((6.5, 4), layout="constrained")
     axes = figure.subplots()
-    for sigma in sorted({trial.strength.sigma for trial in trials}):
-        curve = sorted((trial.strength.lambda_, trial.score) for trial in trials if trial.strength.sigma == sigma)
-        axes.semilogx(*zip(*curve, strict=True), marker="o", label=f"sigma {sigma:.3g}")
-    axes.plot(trials[0].strength.lambda_, trials[0].score, "k+", markersize=16, label="start")
-    axes.set(xlabel="lambda", ylabel=f"{criterion} (dB)")
+    for label, curve in curves.items():
+        axes.semilogx(*zip(*curve, strict=True), marker="o", label=label or "trials")
+    axes.plot(trials[0].strength.by_property()[along], trials[0].score, "k+", markersize=16, label="start")
+    axes.set(xlabel=along, ylabel=f"{criterion} (dB)")
     figure.legend(loc="outside right upper")
     return figure

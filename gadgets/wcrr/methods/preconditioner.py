@@ -17,11 +17,23 @@ DENSITY_FLOOR = 0.02
 
 def preconditioner(density: Tensor, ridges: Ridges, lambda_: float, support: Support) -> LinearMap:
     """density: (z, y, x) in the order of an FFT, the data term's weight in each cell of k-space."""
-    depth, rows, columns = (next_fast_len(side.stop - side.start, real=True) for side in support.box)
-    grid = support.moved_to((depth, rows, columns))
+    grid = _fft_grid(support)
     stiffness = power_spectrum(list(ridges.turned_layers(support.shape)), ridges.beta, grid.shape)
-    diagonal = _blurred(density, grid.shape).add_(stiffness, alpha=lambda_ * STIFF_SHARE)
-    inverse = diagonal.add_(DENSITY_FLOOR * density.mean()).reciprocal_()[..., None]
+    return _inverse(density, stiffness.mul_(lambda_ * STIFF_SHARE), grid)
+
+
+def tikhonov_preconditioner(density: Tensor, weight: float, support: Support) -> LinearMap:
+    """The same for the data term plus weight / 2 |x|^2."""
+    return _inverse(density, weight, _fft_grid(support))
+
+
+def _fft_grid(support: Support) -> Support:
+    depth, rows, columns = (next_fast_len(side.stop - side.start, real=True) for side in support.box)
+    return support.moved_to((depth, rows, columns))
+
+
+def _inverse(density: Tensor, stiffness: Tensor | float, grid: Support) -> LinearMap:
+    inverse = blurred(density, grid.shape).add_(stiffness).add_(DENSITY_FLOOR * density.mean()).reciprocal_()[..., None]
 
     def precondition(image: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(grid.unpack(image))
@@ -31,7 +43,7 @@ def preconditioner(density: Tensor, ridges: Ridges, lambda_: float, support: Sup
     return precondition
 
 
-def _blurred(density: Tensor, shape: tuple[int, ...]) -> Tensor:
+def blurred(density: Tensor, shape: tuple[int, ...]) -> Tensor:
     """By about one cell, as the coil maps blur k-space, and at the frequencies of an FFT of `shape`."""
     for axis, length in enumerate(shape):
         cells = density.shape[axis]

@@ -1,6 +1,7 @@
 """The automatic strength: lambda and sigma from the noise, the signal's level and the sampling."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,6 +16,46 @@ NOISE_RANGE = (1e-3, 1.0)
 """Below it, the errors of the model outweigh the noise. Above it there is no signal."""
 
 
+@dataclass(frozen=True)
+class Strength:
+    """Both hold for an orthonormal NUFFT and an image scaled to LEVEL, so the data's gain does not matter.
+
+    Each is 0 for a method that does not have it.
+    """
+
+    lambda_: float = 0.0
+    sigma: float = 0.0
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {value:.4g}" for name, value in self.by_property().items())
+
+    def by_property(self) -> dict[str, float]:
+        return {name.removesuffix("_"): value for name, value in vars(self).items() if value}
+
+
+@dataclass(frozen=True)
+class CellNoise:
+    """What every rule for a strength goes by.
+
+    Sending every shot twice halves the noise's variance and doubles the data term, so the rules work on the noise
+    of a typical k-space cell, and lambda grows with the samples in that cell.
+    """
+
+    std: float
+    """In the real or the imaginary part, with the image at LEVEL."""
+    depth: float
+    coverage: float
+    """Both as in Sampling."""
+
+
+def cell_noise(noise_std: float, sampling: Sampling) -> CellNoise:
+    """noise_std: the complex standard deviation of one sample, with the image at LEVEL."""
+    depth = sampling.depth
+    return CellNoise(
+        min(max(noise_std / math.sqrt(2 * depth), NOISE_RANGE[0]), NOISE_RANGE[1]), depth, sampling.coverage
+    )
+
+
 def signal_level(image: Tensor) -> float:
     """The 99th percentile of the object's magnitude, however little of the field of view it fills."""
     magnitude = image.abs().flatten()
@@ -22,16 +63,11 @@ def signal_level(image: Tensor) -> float:
     return _percentile(bright, 99) or float(magnitude.max())
 
 
-def automatic_strength(weights: Weights, noise_std: float, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """Lambda and sigma. noise_std: the complex standard deviation of one sample, with the image at LEVEL.
-
-    Sending every shot twice halves the noise's variance and doubles the data term, so the rule works on the noise
-    of a typical k-space cell, and lambda grows with the samples in that cell.
-    """
-    noise = min(max(noise_std / math.sqrt(2 * sampling.depth), NOISE_RANGE[0]), NOISE_RANGE[1])
-    conditions = weights.strength_rule.new_tensor([1, math.log(noise), math.log(sampling.coverage)])
+def automatic_strength(weights: Weights, noise: CellNoise) -> tuple[Tensor, Tensor]:
+    """WCRR's lambda and sigma, by the rule that its weights were trained under."""
+    conditions = weights.strength_rule.new_tensor([1, math.log(noise.std), math.log(noise.coverage)])
     lambda_, sigma = torch.exp(weights.strength_rule @ conditions)
-    return lambda_ * sampling.depth, sigma
+    return lambda_ * noise.depth, sigma
 
 
 def _percentile(values: Tensor, percent: float) -> float:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from wcrr.drafts import draft_beside
 from wcrr.errors import WcrrError
 
 _BLOCK = 256
@@ -55,7 +55,7 @@ def by_name(found: np.ndarray, wanted: np.dtype) -> np.ndarray:
 
 def check_output(path: Path, extend: bool = True) -> None:
     """Raise now what `writing` would raise after the work is done."""
-    with _draft_beside(path):
+    with draft_beside(path):
         if extend and _has_content(path):
             open_to_read(path).close()
 
@@ -64,7 +64,7 @@ def check_output(path: Path, extend: bool = True) -> None:
 def writing(path: Path, extend: bool) -> Iterator[h5py.File]:
     """A draft, empty or a copy of the file at `path`, that takes that file's place only if the block succeeds."""
     check_output(path, extend)
-    with _draft_beside(path) as draft:
+    with draft_beside(path) as draft:
         if extend and _has_content(path):
             shutil.copy(path, draft)
         with h5py.File(draft, "r+" if _has_content(draft) else "w") as file:
@@ -76,20 +76,3 @@ def writing(path: Path, extend: bool) -> Iterator[h5py.File]:
 
 def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
-
-
-@contextmanager
-def _draft_beside(path: Path) -> Iterator[Path]:
-    draft = path.resolve().parent / f".wcrr-{uuid.uuid4().hex}.draft"
-    try:
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise WcrrError(f"The output '{path}' is not a writable file. Choose another.")
-        if not draft.parent.is_dir():
-            raise WcrrError(f"The folder of the output '{path}' does not exist. Create it, or choose another.")
-        draft.touch()
-        try:
-            yield draft
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise WcrrError(f"The output '{path}' cannot be written: {error.strerror or error}. Choose another.") from error

@@ -80,6 +80,8 @@ class Header:
     """The id of the separate measurement that holds this scan's noise."""
     parameters: dict[str, str]
     """The user parameters of every type, as text."""
+    protocol: str = ""
+    """The protocol's name."""
 
     def encoding(self, index: int) -> Encoding:
         """The encoding space that a readout refers to."""
@@ -114,6 +116,7 @@ def parse_header(xml: bytes) -> Header:
         measurement_id=measurement_id or None,
         noise_dependency=_noise_dependency(root, measurement_id),
         parameters={_text(entry, "name"): _text(entry, "value") for entry in root.iterfind(".//*[name][value]")},
+        protocol=_text(root, "measurementInformation/protocolName"),
     )
 
 

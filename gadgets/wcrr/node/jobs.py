@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from wcrr.chain.building import build_chain
-from wcrr.chain.entries import Entry
+from wcrr.chain.entries import Entry, settings_for
 from wcrr.chain.gadget import Gadget
 from wcrr.limits import IMAGE_BYTES
 from wcrr.mrd.header import Header
@@ -23,9 +23,7 @@ class Overrides:
     device: str | None = None
 
     def build(self, entries: list[Entry]) -> list[Gadget]:
-        names = {entry.name for entry in entries}
-        settings = {key: text for key, text in self.settings.items() if key.lower().rpartition(".")[0] in names}
-        return build_chain(entries, settings, self.device)
+        return build_chain(entries, settings_for(entries, self.settings), self.device)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
-from wcrr.chain.building import build_chain
+from wcrr.chain.building import build_chain, build_chains
 from wcrr.chain.configuration import DEFAULT_CONFIGURATION, named_configuration, parse_configuration
+from wcrr.chain.registry import METHOD_GADGETS
 from wcrr.chain.running import reconstruct_stream
 from wcrr.node.jobs import Overrides
 from wcrr.simulation.export import header_xml, readouts
@@ -25,7 +26,9 @@ _KEPT_SETTINGS = {"wcrr.weights"}
 
 def warm_up(overrides: Overrides) -> None:
     """Raises if the operator's settings are wrong, so that it shows now and not with a volunteer in the scanner."""
-    build_chain(named_configuration(DEFAULT_CONFIGURATION), overrides.settings, overrides.device)
+    named = {key.lower().rpartition(".")[0] for key in overrides.settings}
+    configurations = [DEFAULT_CONFIGURATION, *named.intersection(METHOD_GADGETS)]
+    build_chains([named_configuration(name) for name in configurations], overrides.settings, overrides.device)
     settings = _SETTINGS | {key: text for key, text in overrides.settings.items() if key.lower() in _KEPT_SETTINGS}
     try:
         with _quiet():

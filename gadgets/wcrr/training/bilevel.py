@@ -6,34 +6,17 @@ import torch
 from torch import Tensor
 
 from wcrr.methods.energy import Energy
-from wcrr.methods.strength import LEVEL
 from wcrr.priors.fast import fastest
 from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.solvers.common import LinearMap, settle, unchanged
 from wcrr.solvers.minres import minres
-from wcrr.training.patches import FADE
+from wcrr.training.losses import image_loss
 from wcrr.training.recipe import Phase
 from wcrr.training.tasks import Task
 
 TOLERANCE, MINRES_TOLERANCE = 1e-4, 2e-2
 POWER_ITERATIONS = 50
-AIR_WEIGHT, PHASE_WEIGHT = 0.2, 0.15
-
-
-def image_loss(image: Tensor, truth: Tensor, kind: str) -> Tensor:
-    """`mse` is the paper's. `psnr` is minus the PSNR in dB, mostly of the magnitude in tissue.
-
-    The logarithm makes every noise level count alike. The faded faces of a patch are no anatomy, and do not count.
-    """
-    inside = (slice(FADE, -FADE),) * 3
-    image, truth = image[inside], truth[inside]
-    squared = torch.view_as_real(image - truth).square().sum(-1)
-    if kind == "mse":
-        return squared.mean()
-    error = (1 - PHASE_WEIGHT) * (image.abs() - truth.abs()).square() + PHASE_WEIGHT * squared
-    weight = torch.where(truth.abs() > 0.07 * LEVEL, 1, AIR_WEIGHT)
-    return 10 * torch.log10((weight * error).sum() / weight.sum() / LEVEL**2)
 
 
 @dataclass(frozen=True)

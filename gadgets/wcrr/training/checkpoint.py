@@ -51,15 +51,17 @@ def load_checkpoint(path: Path, recipe: Recipe) -> tuple[Position, dict[str, Ten
     if (metadata.get("format"), metadata.get("version")) != (FORMAT, str(VERSION)):
         raise WcrrError(f"{path} is no checkpoint of format version {VERSION}. {remedy}")
     position, before = Position(**json.loads(metadata["position"])), json.loads(metadata["recipe"])
-    if changed := [key for key, value in _done_so_far(recipe, position).items() if before[key] != value]:
+    now = _done_so_far(recipe, position)
+    if changed := [key for key in now | before if before.get(key) != now.get(key)]:
         raise WcrrError(f"The checkpoint {path} was made with other {' and '.join(changed)} in the recipe. {remedy}")
     return position, tensors
 
 
 def _done_so_far(recipe: Recipe, position: Position) -> dict[str, Any]:
     """Folders are left out, so that a run can move to another machine."""
-    facts = {
-        key: getattr(recipe, key) for key in ("seed", "widths", "sigma_range", "knots", "typical_lambda", "voxel_mm")
-    }
+    keys = ["seed", "widths", "sigma_range", "knots", "typical_lambda", "voxel_mm"]
+    if recipe.model != "wcrr":
+        keys += ["model", "blocks", "stages"]
+    facts = {key: getattr(recipe, key) for key in keys}
     phases = [asdict(phase) for phase in recipe.phases[: position.phase + 1]]
     return json.loads(json.dumps(facts | {"phases": phases}))

@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from wcrr.priors.spectrum import spectral_norm
 from wcrr.priors.weights import Weights
@@ -14,15 +14,18 @@ from wcrr.training.recipe import Recipe
 TYPICAL_NOISE, TYPICAL_COVERAGE = 0.012, 0.2
 
 
+def noise_levels(recipe: Recipe) -> Tensor:
+    lowest, highest = recipe.sigma_range
+    return torch.linspace(math.log(lowest), math.log(highest), recipe.knots).exp()
+
+
 def random_weights(recipe: Recipe) -> Weights:
     generator, filters = Draws(recipe.seed, "start").generator, recipe.widths[-1]
     layers = [torch.randn(out, into, 3, 3, 3, generator=generator) for into, out in pairwise([2, *recipe.widths])]
-    lowest, highest = recipe.sigma_range
-    knots = torch.linspace(math.log(lowest), math.log(highest), recipe.knots).exp()
     splines = torch.tensor([0, math.log(4)])[:, None].expand(recipe.knots, 2, filters)
     # Lambda grows with the root of the noise, and sigma is the noise.
     rule = torch.tensor([[math.log(recipe.typical_lambda / math.sqrt(TYPICAL_NOISE)), 0.5, 0], [0, 1, 0]])
-    return Weights(layers, knots, splines, torch.full((filters,), 0.8), rule)
+    return Weights(layers, noise_levels(recipe), splines, torch.full((filters,), 0.8), rule)
 
 
 class Trainable(nn.Module):

@@ -12,6 +12,9 @@ import yaml
 
 from wcrr.errors import WcrrError
 
+TASKS = {"drunet": "denoising", "ncpdnet": "reconstruction"}
+"""The one task that each network can learn."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Phase:
@@ -21,7 +24,7 @@ class Phase:
     patch: int = 32
     """Voxels a side."""
     learning_rate: float = 0.02
-    loss: Literal["psnr", "mse"] = "psnr"
+    loss: Literal["psnr", "mse", "l1-ssim"] = "psnr"
     iterations: int = 30
     """At most, for the inner problem and again for MINRES."""
     hessian_penalty: float = 0.0
@@ -38,12 +41,17 @@ class Recipe:
     data: Path
     """A folder of volumes."""
     phases: tuple[Phase, ...]
+    model: Literal["wcrr", "drunet", "ncpdnet"] = "wcrr"
     validation_data: Path | None = None
     """Without it, the validation patches come from `data`, with a seed of their own."""
     start: Path | None = None
     """Weights to fine-tune. They bring their own widths and noise levels."""
     seed: int = 0
     widths: tuple[int, ...] = (4, 8, 16)
+    blocks: int = 1
+    """Of a network: the residual blocks at each scale."""
+    stages: int = 6
+    """Of an NC-PDNet: its unrolled iterations."""
     sigma_range: tuple[float, float] = (0.0015, 0.15)
     knots: int = 12
     typical_lambda: float = 0.45
@@ -59,6 +67,10 @@ class Recipe:
             raise WcrrError(f"The widths are {list(self.widths)}, but each layer needs an even number of channels.")
         if not 0 < self.sigma_range[0] < self.sigma_range[1] or not 0 < self.voxel_mm[0] <= self.voxel_mm[1]:
             raise WcrrError("sigma_range and voxel_mm must each be [lowest, highest], above 0.")
+        if min(self.blocks, self.stages) < 1:
+            raise WcrrError("blocks and stages must each be 1 or more.")
+        if self.model in TASKS and any(phase.task != TASKS[self.model] for phase in self.phases):
+            raise WcrrError(f"The model {self.model} needs the task {TASKS[self.model]} in every phase.")
         if not self.typical_lambda > 0:
             raise WcrrError("typical_lambda must be above 0.")
         if not self.phases or self.knots < 2 or min(self.validate_every, self.validation_patches) < 1:

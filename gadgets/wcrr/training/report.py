@@ -9,23 +9,21 @@ import yaml
 from matplotlib.figure import Figure
 
 import wcrr
-from wcrr.priors.weights_file import VERSION, save_weights
 from wcrr.training.trainer import Trainer
 
 CARD_VERSION = 1
 
 
 def write_report(trainer: Trainer, folder: Path, commit: str | None) -> None:
-    recipe, position, weights = trainer.recipe, trainer.position, trainer.weights()
-    save_weights(weights, folder / "weights.safetensors")
+    recipe, position = trainer.recipe, trainer.position
+    facts = trainer.learner.save(folder / "weights.safetensors")
     settings = {key: value.name if isinstance(value, Path) else value for key, value in asdict(recipe).items()}
     card = {
         "format": "wcrr-card",
         "version": CARD_VERSION,
-        "weights_format_version": VERSION,
         "release": wcrr.__version__,
         "commit": commit,
-        "widths": weights.widths,
+        **facts,
         "data": sorted({volume.name for volume in trainer.volumes}),
         "credits": settings.pop("credits"),
         "recipe": settings,

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from wcrr.methods.energy import Energy
 from wcrr.methods.preconditioner import preconditioner
-from wcrr.methods.strength import LEVEL, automatic_strength
-from wcrr.methods.wcrr import DENSITY_CAP
+from wcrr.methods.problem import DENSITY_CAP, Problem
+from wcrr.methods.strength import LEVEL, automatic_strength, cell_noise
 from wcrr.mri.data_term import DataTerm
-from wcrr.mri.encoding import Encoding
+from wcrr.mri.encoding import Encoding, plan_encoding
 from wcrr.mri.fourier import frequency_radius
+from wcrr.mri.kspace import KSpace
 from wcrr.mri.nufft import GridFft
 from wcrr.mri.sampling import Sampling
 from wcrr.mri.support import Support
@@ -69,23 +70,19 @@ class Reconstruction(DataTerm):
     @classmethod
     def draw(cls, truth: Tensor, draws: Draws) -> Self:
         shape = (len(truth),) * 3
-        coils = draws.choice((1, 4, 6, 8, 12, 16), (0.3, 1.5, 1, 3, 4, 1))
+        coils = _draw_coils(draws)
         sampling = Sampling.of(_draw_trajectory(len(truth), coils, draws).to(truth.device), shape)
         cells = sampling.counts.nonzero()
         filled = sampling.counts > 0
         maps = coil_maps(shape, coils, draws.generator).to(truth)
         encoding = Encoding(GridFft(cells / len(truth), shape), maps)
-        # The product of two draws favours the middle of the range, 0.003 to 0.3 of the signal's level.
-        noise_std = LEVEL * 0.03 * draws.log_uniform(0.3, 3.5) * draws.log_uniform(0.33, 3.0)
+        noise_std = _draw_noise(draws)
         noise = noise_std * draws.noise(coils, len(cells)).to(truth) / sampling.counts[filled].sqrt()
-        samples = encoding.forward(truth) + noise
-        # As GRAPPA does, the start has the middle of k-space right, up to noise, and lacks the rest.
-        middle = frequency_radius(shape) < 0.25
-        start = torch.fft.ifftn(torch.fft.fftn(truth + noise_std * draws.noise(*shape).to(truth)) * middle.to(truth))
+        samples, start = encoding.forward(truth) + noise, _draw_start(truth, noise_std, draws)
         return cls(encoding, samples, sampling.capped(DENSITY_CAP)[filled], truth, start, sampling, noise_std)
 
     def strength(self, weights: Weights) -> tuple[Tensor, Tensor]:
-        return automatic_strength(weights, self.noise_std, self.sampling)
+        return automatic_strength(weights, cell_noise(self.noise_std, self.sampling))
 
     def solve(self, energy: Energy, ridges: Ridges) -> tuple[Iterator[Tensor], LinearMap]:
         density = self.sampling.capped(DENSITY_CAP)
@@ -94,6 +91,31 @@ class Reconstruction(DataTerm):
 
 
 Task = Denoising | Reconstruction
+
+
+def draw_problem(truth: Tensor, draws: Draws) -> Problem:
+    """A scan like those of `Reconstruction`, but with the true NUFFT, as the gadgets would pose it."""
+    size, coils, noise_std = len(truth), _draw_coils(draws), _draw_noise(draws)
+    trajectory = _draw_trajectory(size, coils, draws).to(truth.device)
+    maps = coil_maps((size, size, size), coils, draws.generator).to(truth)
+    samples = plan_encoding(trajectory, maps).forward(truth) + noise_std * draws.noise(coils, len(trajectory)).to(truth)
+    kspace = KSpace(samples, trajectory, trajectory.new_zeros(len(trajectory), dtype=torch.int64))
+    return Problem(kspace, maps, _draw_start(truth, noise_std, draws), noise_std, skip_air=False)
+
+
+def _draw_coils(draws: Draws) -> int:
+    return draws.choice((1, 4, 6, 8, 12, 16), (0.3, 1.5, 1, 3, 4, 1))
+
+
+def _draw_noise(draws: Draws) -> float:
+    """The product of two draws favours the middle of the range, 0.003 to 0.3 of the signal's level."""
+    return LEVEL * 0.03 * draws.log_uniform(0.3, 3.5) * draws.log_uniform(0.33, 3.0)
+
+
+def _draw_start(truth: Tensor, noise_std: float, draws: Draws) -> Tensor:
+    """As GRAPPA does, the start has the middle of k-space right, up to noise, and lacks the rest."""
+    middle = frequency_radius((len(truth),) * 3) < 0.25
+    return torch.fft.ifftn(torch.fft.fftn(truth + noise_std * draws.noise(*truth.shape).to(truth)) * middle.to(truth))
 
 
 def _draw_trajectory(size: int, coils: int, draws: Draws) -> Tensor:

@@ -7,27 +7,25 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from torch import Tensor
 
 from wcrr.hardware import cpu_threads
-from wcrr.priors.weights import Weights
-from wcrr.priors.weights_file import load_weights
 from wcrr.progress import progress
-from wcrr.training.bilevel import image_loss, restore, surrogate_loss
 from wcrr.training.checkpoint import Position, load_checkpoint, save_checkpoint
 from wcrr.training.draws import Draws
-from wcrr.training.model import Trainable, random_weights
+from wcrr.training.learners import make_learner
+from wcrr.training.losses import mean_loss
 from wcrr.training.optimiser import EigenBelief
 from wcrr.training.patches import draw_patch
 from wcrr.training.recipe import Phase, Recipe
-from wcrr.training.tasks import Denoising, Reconstruction, Task
 from wcrr.training.volumes import TrainingVolume, load_volumes
 
 log = logging.getLogger(__name__)
 
-WARM_UP, PENALTY_EVERY, SAVE_EVERY = 20, 5, 20
+WARM_UP, SAVE_EVERY = 20, 20
 """In steps."""
 OUTLIER = 3.0
 """A patch's gradient is cut to this many times the usual length, since a nearly singular Hessian inflates it."""
@@ -40,8 +38,8 @@ class Trainer:
         self.recipe, self._checkpoint, self._device = recipe, checkpoint, device
         self.volumes = load_volumes(recipe.data)
         self._held_out = load_volumes(recipe.validation_data) if recipe.validation_data else self.volumes
-        self._model = Trainable((load_weights(recipe.start) if recipe.start else random_weights(recipe)).to(device))
-        self._parameters: dict[str, Tensor] = dict(self._model.named_parameters())
+        self.learner = make_learner(recipe, device)
+        self._parameters: dict[str, Tensor] = dict(self.learner.model.named_parameters())
         self._begin_phase()
         self.position = Position()
         if checkpoint.exists():
@@ -49,10 +47,6 @@ class Trainer:
             for name, tensor in self._state().items():
                 tensor.copy_(saved[name])
             log.info("Resuming after step %d of phase %d", self.position.step, self.position.phase + 1)
-
-    @torch.no_grad()
-    def weights(self) -> Weights:
-        return self._model(norm_grid=96)
 
     def run(self) -> Iterator[Position]:
         """Train to the end of the recipe. Yields after each validation."""
@@ -84,7 +78,7 @@ class Trainer:
 
     def _step(self, phase: Phase, step: int, pool: Callable[..., Iterator]) -> None:
         total = {name: torch.zeros_like(parameter) for name, parameter in self._parameters.items()}
-        for gradient in list(pool(partial(self._gradient, phase, step), range(phase.batch))):
+        for gradient in list(pool(partial(self._gradient, phase, step), self._groups(phase.batch))):
             length = torch.stack([part.norm() for part in gradient]).norm()
             if not 0 < length < torch.inf:
                 continue
@@ -96,23 +90,24 @@ class Trainer:
         self._optimiser.step(total, phase.learning_rate * schedule, step)
 
     def _gradient(self, phase: Phase, step: int, member: int) -> tuple[Tensor, ...]:
-        task = self._draw_task(self.volumes, phase, Draws(self.recipe.seed, self.position.phase, step, member))
-        loss = surrogate_loss(task, self._model(), phase, 0 if step % PENALTY_EVERY else phase.hessian_penalty)
+        draws = Draws(self.recipe.seed, self.position.phase, step, member)
+        loss = self.learner.loss(self._draw_truths(self.volumes, phase, draws), draws, phase, step)
         return torch.autograd.grad(loss, list(self._parameters.values()), materialize_grads=True)
 
     def _validate(self, phase: Phase, pool: Callable[..., Iterator]) -> float:
         @torch.no_grad()
         def psnr(member: int) -> float:
-            task = self._draw_task(self._held_out, phase, Draws("validation", member))
-            return -float(image_loss(restore(task, self._model(), phase).image, task.truth, "psnr"))
+            truths = self._draw_truths(self._held_out, phase, draws := Draws("validation", member))
+            return -float(mean_loss(self.learner.restore(truths, draws, phase), truths, "psnr"))
 
-        return round(sum(pool(psnr, range(self.recipe.validation_patches))) / self.recipe.validation_patches, 3)
+        return round(fmean(pool(psnr, self._groups(self.recipe.validation_patches))), 3)
 
-    def _draw_task(self, volumes: Sequence[TrainingVolume], phase: Phase, draws: Draws) -> Task:
-        truth = draw_patch(volumes, phase.patch, self.recipe.voxel_mm, draws).to(self._device)
-        if phase.task == "reconstruction":
-            return Reconstruction.draw(truth, draws)
-        return Denoising.draw(truth, self._model.start.knots, draws)
+    def _groups(self, patches: int) -> range:
+        return range(-(-patches // self.learner.together))
+
+    def _draw_truths(self, volumes: Sequence[TrainingVolume], phase: Phase, draws: Draws) -> list[Tensor]:
+        size, voxel_mm = phase.patch, self.recipe.voxel_mm
+        return [draw_patch(volumes, size, voxel_mm, draws).to(self._device) for _ in range(self.learner.together)]
 
 
 @contextmanager

@@ -1,0 +1,43 @@
+"""CG-SENSE (Pruessmann et al., 2001), with Tikhonov's term."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+from torch import Tensor
+
+from wcrr.methods.preconditioner import tikhonov_preconditioner
+from wcrr.methods.problem import Problem
+from wcrr.methods.strength import CellNoise
+from wcrr.mri.data_term import Expansion
+from wcrr.solvers.cg import cg
+from wcrr.solvers.common import settle
+
+RESTART = 8
+"""Iterations with the rough NUFFT between two exact gradients."""
+
+
+def sense_lambda(noise: CellNoise) -> float:
+    """Fitted to the best values on scans of training heads."""
+    return 0.04 * (noise.std / 0.01) ** 1.7 * noise.depth
+
+
+def sense(problem: Problem, weight: float, start: Tensor, centre: Tensor | float = 0.0) -> Iterator[Tensor]:
+    """Points towards the minimum of the data term plus weight / 2 |x - centre|^2."""
+    precondition, point = tikhonov_preconditioner(problem.density, weight, problem.support), start
+    while True:
+        base, fidelity = point, problem.expand(point)
+        descent = (centre - base).mul_(weight).sub_(fidelity.evaluate(base)[1])
+        for step in islice(cg(partial(_hessian, fidelity, weight), descent, precondition), RESTART):
+            point = base + step
+            yield point
+        if point is base:
+            return
+
+
+def few_steps_of_sense(problem: Problem, weight: float, start: Tensor, centre: Tensor | float, count: int) -> Tensor:
+    return settle(sense(problem, weight, start, centre), start, 0, count).point
+
+
+def _hessian(fidelity: Expansion, weight: float, direction: Tensor) -> Tensor:
+    return fidelity.normal(direction).add_(direction, alpha=weight)

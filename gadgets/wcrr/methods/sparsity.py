@@ -1,0 +1,58 @@
+"""Compressed sensing as in Wache et al., section 4: l1-wavelets by FISTA, and total variation by Condat's method.
+
+Both iterate on the whole grid, where their priors are simple. The data term sees only the object.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+from torch import Tensor
+
+from wcrr.methods.problem import Problem
+from wcrr.methods.strength import CellNoise
+from wcrr.mri.data_term import TrackedGradient
+from wcrr.priors import total_variation
+from wcrr.priors.wavelet import Wavelet
+from wcrr.solvers.common import Gradient
+from wcrr.solvers.condat import condat
+from wcrr.solvers.fista import fista
+
+
+def wavelet_lambda(noise: CellNoise) -> float:
+    """Like TV's, it is fitted to the best values on scans of training heads."""
+    return 0.0017 * (noise.std / 0.01) ** 1.9 * noise.depth
+
+
+def tv_lambda(noise: CellNoise) -> float:
+    return 0.0012 * (noise.std / 0.01) ** 1.5 * noise.depth
+
+
+def wavelet(problem: Problem, lambda_: float) -> Iterator[Tensor]:
+    support = problem.support
+    transform = Wavelet(support.shape, support.device)
+    iterates = fista(
+        _gradient(problem),
+        lambda image, step: transform.shrink(image, step * lambda_),
+        support.unpack(problem.start),
+        1 / problem.lipschitz,
+    )
+    return map(support.pack, iterates)
+
+
+def tv(problem: Problem, lambda_: float) -> Iterator[Tensor]:
+    step = 1 / problem.lipschitz
+    iterates = condat(
+        _gradient(problem),
+        total_variation.differences,
+        total_variation.differences_adjoint,
+        partial(total_variation.project, radius=lambda_),
+        problem.support.unpack(problem.start),
+        step,
+        dual_step=1 / (2 * total_variation.SQUARED_NORM * step),
+    )
+    return map(problem.support.pack, iterates)
+
+
+def _gradient(problem: Problem) -> Gradient:
+    tracked, support = TrackedGradient(problem.data, problem.rough), problem.support
+    return lambda image: support.unpack(tracked(support.pack(image)))

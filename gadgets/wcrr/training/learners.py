@@ -1,0 +1,92 @@
+"""What can be trained, behind one interface: WCRR, a DRUNet and an NC-PDNet."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from wcrr.methods.ncpdnet import ncpdnet
+from wcrr.priors.network_file import NETWORK_FORMAT, load_network, save_network
+from wcrr.priors.networks import Architecture, Kind, Network
+from wcrr.priors.weights_file import WEIGHTS_FORMAT, load_weights, save_weights
+from wcrr.training.bilevel import restore, surrogate_loss
+from wcrr.training.draws import Draws
+from wcrr.training.losses import mean_loss
+from wcrr.training.model import Trainable, noise_levels, random_weights
+from wcrr.training.recipe import Phase, Recipe
+from wcrr.training.tasks import Denoising, Reconstruction, Task, draw_problem
+
+PENALTY_EVERY = 5
+"""Steps."""
+
+
+class RidgeLearner:
+    """The image is a minimiser, so its gradient is implicit."""
+
+    together = 1
+    """The patches that one core takes at a time."""
+
+    def __init__(self, recipe: Recipe, device: torch.device) -> None:
+        self.model = Trainable((load_weights(recipe.start) if recipe.start else random_weights(recipe)).to(device))
+
+    def restore(self, truths: Sequence[Tensor], draws: Draws, phase: Phase) -> list[Tensor]:
+        """What the model makes of a task that is drawn for each patch."""
+        return [restore(self._task(truth, draws, phase), self.model(), phase).image for truth in truths]
+
+    def loss(self, truths: Sequence[Tensor], draws: Draws, phase: Phase, step: int) -> Tensor:
+        """A scalar whose gradient is that of the loss on such tasks."""
+        [truth] = truths
+        penalty = 0 if step % PENALTY_EVERY else phase.hessian_penalty
+        return surrogate_loss(self._task(truth, draws, phase), self.model(), phase, penalty)
+
+    @torch.no_grad()
+    def save(self, path: Path) -> dict[str, object]:
+        """Returns what the card says of the file."""
+        save_weights(weights := self.model(norm_grid=96), path)
+        return {"weights_format_version": WEIGHTS_FORMAT.version, "widths": weights.widths}
+
+    def _task(self, truth: Tensor, draws: Draws, phase: Phase) -> Task:
+        if phase.task == "reconstruction":
+            return Reconstruction.draw(truth, draws)
+        return Denoising.draw(truth, self.model.start.knots, draws)
+
+
+class NetworkLearner:
+    """The same for a network, through which autograd goes."""
+
+    together = 2
+    """On one small patch alone, torch's CPU convolutions take a path that is eight times slower."""
+
+    def __init__(self, recipe: Recipe, kind: Kind, device: torch.device) -> None:
+        self.model = (load_network(recipe.start, kind) if recipe.start else _random_network(recipe, kind)).to(device)
+        self._levels = noise_levels(recipe)
+
+    def restore(self, truths: Sequence[Tensor], draws: Draws, phase: Phase) -> list[Tensor]:
+        if phase.task == "denoising":
+            tasks = [Denoising.draw(truth, self._levels, draws) for truth in truths]
+            return list(self.model(torch.stack([task.start for task in tasks]), [task.sigma for task in tasks]))
+        problems = [draw_problem(truth, draws) for truth in truths]
+        *_, points = ncpdnet(problems, self.model, [problem.noise.std for problem in problems])
+        return [problem.image(point) for problem, point in zip(problems, points, strict=True)]
+
+    def loss(self, truths: Sequence[Tensor], draws: Draws, phase: Phase, step: int) -> Tensor:
+        return mean_loss(self.restore(truths, draws, phase), truths, phase.loss)
+
+    def save(self, path: Path) -> dict[str, object]:
+        save_network(self.model, path)
+        return {
+            "weights_format_version": NETWORK_FORMAT.version,
+            "widths": list(self.model.architecture.widths),
+            "size": self.model.size,
+        }
+
+
+def make_learner(recipe: Recipe, device: torch.device) -> RidgeLearner | NetworkLearner:
+    return RidgeLearner(recipe, device) if recipe.model == "wcrr" else NetworkLearner(recipe, recipe.model, device)
+
+
+def _random_network(recipe: Recipe, kind: Kind) -> Network:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(recipe.seed)
+        return Architecture(kind, recipe.widths, recipe.blocks, recipe.stages if kind == "ncpdnet" else 1).build()

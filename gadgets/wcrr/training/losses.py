@@ -1,0 +1,44 @@
+"""How far a patch is from its truth."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool3d
+
+from wcrr.methods.strength import LEVEL
+from wcrr.training.patches import FADE
+
+AIR_WEIGHT, PHASE_WEIGHT = 0.2, 0.15
+SSIM_WINDOW, SSIM_CONSTANTS = 5, (0.01**2, 0.03**2)
+"""For images with a range of 1."""
+
+
+def image_loss(image: Tensor, truth: Tensor, kind: str) -> Tensor:
+    """`mse` and `l1-ssim` are the paper's. `psnr` is minus the PSNR in dB, mostly of the magnitude in tissue.
+
+    The logarithm makes every noise level count alike. The faded faces of a patch are no anatomy, and do not count.
+    """
+    inside = (slice(FADE, -FADE),) * 3
+    image, truth = image[inside], truth[inside]
+    if kind == "l1-ssim":
+        return (image.abs() - truth.abs()).abs().mean() / LEVEL + 1 - _ssim(image.abs(), truth.abs())
+    squared = torch.view_as_real(image - truth).square().sum(-1)
+    if kind == "mse":
+        return squared.mean()
+    error = (1 - PHASE_WEIGHT) * (image.abs() - truth.abs()).square() + PHASE_WEIGHT * squared
+    weight = torch.where(truth.abs() > 0.07 * LEVEL, 1, AIR_WEIGHT)
+    return 10 * torch.log10((weight * error).sum() / weight.sum() / LEVEL**2)
+
+
+def mean_loss(images: Sequence[Tensor], truths: Sequence[Tensor], kind: str) -> Tensor:
+    return torch.stack([image_loss(image, truth, kind) for image, truth in zip(images, truths, strict=True)]).mean()
+
+
+def _ssim(first: Tensor, second: Tensor) -> Tensor:
+    moments = torch.stack([first, second, first.square() + second.square(), first * second])
+    one, other, squares, product = avg_pool3d(moments, SSIM_WINDOW, stride=1)
+    means, cross = one.square() + other.square(), one * other
+    for_level, for_structure = SSIM_CONSTANTS
+    level = (2 * cross + for_level) / (means + for_level)
+    return (level * (2 * (product - cross) + for_structure) / (squares - means + for_structure)).mean()
