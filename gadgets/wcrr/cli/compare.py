@@ -1,0 +1,60 @@
+"""Reconstruct a scan with several methods, and write one web page that sets them side by side."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from wcrr.cli.options import add_chain_options, chosen_settings
+from wcrr.errors import WcrrError
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("scan", type=Path, metavar="SCAN.h5", help="the raw data, or a spooled scan")
+    parser.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="the page (report.html)")
+    parser.add_argument("--table", type=Path, help="the table, as .csv or .json (default: a .csv beside the page)")
+    parser.add_argument("--truth", type=Path, metavar="TRUTH.npy", help="the true image, (z, y, x)")
+    parser.add_argument(
+        "-c", "--config", action="append", help="a configuration; may be repeated (default: WCRR and all its rivals)"
+    )
+    parser.add_argument("--volume", type=int, default=1, help="which of the scan's volumes, from 1")
+    parser.add_argument("--slices", type=int, default=21, help="the most that the page holds of each plane (21)")
+    add_chain_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from wcrr.chain.building import build_chains
+    from wcrr.chain.comparison import Comparison, last_step
+    from wcrr.chain.configuration import load_configuration
+    from wcrr.chain.preparation import Preparation
+    from wcrr.chain.registry import METHOD_GADGETS
+    from wcrr.drafts import check_writable, write_text
+    from wcrr.evaluation.outcome import as_csv, as_json
+    from wcrr.evaluation.report import render_report
+    from wcrr.evaluation.scores import load_truth
+
+    page, table = arguments.output, arguments.table or arguments.output.with_suffix(".csv")
+    if page.suffix.lower() not in (".html", ".htm") or table.suffix.lower() not in (".csv", ".json"):
+        raise WcrrError(f"'{page}' and '{table}' cannot take the result. Give -o .html, and --table .csv or .json.")
+    if min(arguments.volume, arguments.slices) < 1:
+        raise WcrrError("--volume and --slices must each be 1 or more.")
+    check_writable(page)
+    check_writable(table)
+    ours, *rivals = METHOD_GADGETS
+    configs = list(dict.fromkeys(arguments.config or [f"{name}.xml" for name in (ours, "grappa_dcp", *rivals)]))
+    chains = build_chains([*map(load_configuration, configs)], chosen_settings(arguments), arguments.device)
+    truth = None if arguments.truth is None else load_truth(arguments.truth)
+    preparation = Preparation(arguments.scan, arguments.volume)
+    for config, gadgets in zip(configs, chains, strict=True):
+        last_step(config, gadgets)
+        preparation.check(gadgets, truth)
+
+    comparison = Comparison(preparation, truth)
+    outcomes = [comparison.run(config, gadgets) for config, gadgets in zip(configs, chains, strict=True)]
+    if all(outcome.error for outcome in outcomes):
+        raise WcrrError(f"No method gave an image. {configs[0]} says: {outcomes[0].error}")
+    scan = {"scan": arguments.scan.name, "protocol": preparation.header.protocol}
+    write_text(table, (as_csv if table.suffix.lower() == ".csv" else as_json)(scan, outcomes))
+    write_text(page, render_report(scan, outcomes, truth, comparison.voxel, arguments.slices))
+    log.info("Wrote %s and %s.", page, table)

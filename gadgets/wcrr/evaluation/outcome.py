@@ -1,0 +1,84 @@
+"""What came of one method in a comparison, and the table of them all."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.logs import one_line
+
+FORMAT, VERSION = "wcrr-comparison", 1
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+Row = dict[str, str | int | float | None]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration."""
+
+    seconds: float
+    """Since the method began."""
+    change: float
+    """Of the image, as a share of it. The first is from the start."""
+    psnr: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    config: str
+    method: str
+    error: str | None = None
+    """Why there is no image."""
+    image: NDArray[np.float32] | None = None
+    """(z, y, x): the magnitude on the recon grid."""
+    psnr: float | None = None
+    ssim: float | None = None
+    misfit: float | None = None
+    """The root mean square of the model's samples less the measured ones, over the noise's."""
+    seconds: float | None = None
+    """From the raw data to the image."""
+    method_seconds: float | None = None
+    """Of those, the ones in the chain's last step."""
+    peak_gb: float | None = None
+    facts: dict[str, str | int | float] = field(default_factory=dict)
+    steps: Sequence[Step] = ()
+
+    def row(self) -> Row:
+        numbers = {
+            name: round(value, 4) if (value := getattr(self, name)) is not None and math.isfinite(value) else None
+            for name in ("psnr", "ssim", "misfit", "seconds", "method_seconds", "peak_gb")
+        }
+        facts = {name: self.facts.get(name) for name in ("iterations", "lambda", "sigma")}
+        flaws = [
+            str(self.facts[name]) for name in ("network", "aliased", "incomplete", "unfinished") if name in self.facts
+        ]
+        notes = {"note": "; ".join(flaws) or None, "error": self.error}
+        return {"config": self.config, "method": self.method, **numbers, **facts, **notes}
+
+
+def as_json(scan: dict[str, str], outcomes: Sequence[Outcome]) -> str:
+    content = {"format": FORMAT, "version": VERSION, **scan, "methods": [outcome.row() for outcome in outcomes]}
+    return json.dumps(content, indent=2) + "\n"
+
+
+def as_csv(scan: dict[str, str], outcomes: Sequence[Outcome]) -> str:
+    rows = [{**scan, **outcome.row(), "version": VERSION} for outcome in outcomes]
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer.writeheader()
+    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _inert(value: object) -> object:
+    """A spreadsheet runs text that looks like a formula, unless an apostrophe comes first."""
+    if not isinstance(value, str):
+        return value
+    # Where the separator is a semicolon, a cell also starts after each of those.
+    cells = one_line(value).split(";")
+    return ";".join("'" * cell.lstrip(' "').startswith(_FORMULA_STARTS) + cell for cell in cells)

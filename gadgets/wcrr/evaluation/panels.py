@@ -1,0 +1,36 @@
+"""Slices of volumes as PNG pictures, for a web page."""
+
+import base64
+import io
+
+import numpy as np
+from matplotlib import colormaps
+from numpy.typing import NDArray
+from PIL import Image
+
+PLANES = {"z": 0, "y": 1, "x": 2}
+"""The axis that each plane lies across."""
+
+
+def chosen_slices(size: int, count: int) -> list[int]:
+    """At most `count`, evenly spread, with the central one among them."""
+    step = -(-size // count)
+    return list(range(size // 2 % step, size, step))
+
+
+def slice_pictures(volume: NDArray, axis: int, indices: list[int], white: float, colours: str) -> list[str]:
+    """Data URLs of slices of `volume`, (z, y, x), from 0 to `white` in a colour map of matplotlib's. z points up."""
+    palette = colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes()
+    planes = np.moveaxis(volume.take(indices, axis), axis, 0)[:, :: -1 if axis else 1]
+    urls = []
+    for plane in np.rint((planes / white).clip(0, 1) * 255).astype(np.uint8):
+        picture = Image.fromarray(np.ascontiguousarray(plane))
+        if colours != "gray":
+            picture.putpalette(palette)
+        picture.save(file := io.BytesIO(), "png")
+        urls.append(data_url("image/png", file.getvalue()))
+    return urls
+
+
+def data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"

@@ -1,0 +1,115 @@
+"""A comparison as one web page that needs nothing else. Every text goes through `escape`."""
+
+import base64
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.evaluation.curves import plot_curves
+from wcrr.evaluation.outcome import Outcome
+from wcrr.evaluation.panels import PLANES, chosen_slices, data_url, slice_pictures
+from wcrr.evaluation.scores import fit_gain
+
+WHITE_PERCENTILE = 99.9
+ERROR_RANGE = 0.15
+"""Of the images' window."""
+
+COLUMNS = {
+    "psnr": ("PSNR, dB", ".2f"),
+    "ssim": ("SSIM", ".3f"),
+    "misfit": ("misfit", ".3f"),
+    "seconds": ("s in all", ".1f"),
+    "method_seconds": ("s in the method", ".1f"),
+    "peak_gb": ("peak GB", ".2f"),
+    "iterations": ("iterations", "d"),
+    "lambda": ("lambda", ".3g"),
+    "sigma": ("sigma", ".3g"),
+}
+
+
+def render_report(
+    scan: dict[str, str], outcomes: Sequence[Outcome], truth: NDArray | None, voxel: Sequence[float], slices: int
+) -> str:
+    """truth: (z, y, x). voxel: millimetres along those. slices: the most that each plane gets."""
+    style, script = (Path(__file__).with_suffix(suffix).read_text("utf-8") for suffix in (".css", ".js"))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    named = dict(zip(_labels(outcomes), outcomes, strict=True))
+    images = {label: outcome.image for label, outcome in named.items() if outcome.image is not None}
+    curves = {label: outcome.steps for label, outcome in named.items() if outcome.steps}
+    facts = " · ".join(f"{name}: {escape(text)}" for name, text in scan.items() if text)
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">
+<title>Methods compared on {escape(scan["scan"])}</title><style>{style}</style></head><body>
+<h1>Methods compared</h1><p>{facts}</p>
+{_table(named)}
+{_viewer(images, truth, voxel, slices) if images else ""}
+{f'<h2>Convergence</h2><img alt="Curves" src="{data_url("image/png", plot_curves(curves))}">' if curves else ""}
+<p class="help">Research software, not for diagnostic use.</p>
+<script>{script}</script></body></html>
+"""
+
+
+def _labels(outcomes: Sequence[Outcome]) -> list[str]:
+    """The method's name, or the configuration's where a method comes twice."""
+    counts = Counter(outcome.method for outcome in outcomes)
+    return [outcome.method if counts[outcome.method] == 1 else outcome.config for outcome in outcomes]
+
+
+def _table(named: dict[str, Outcome]) -> str:
+    rows = {label: outcome.row() for label, outcome in named.items()}
+    shown = [name for name in COLUMNS if any(row[name] is not None for row in rows.values())]
+    lines = ["".join(f"<th>{title}</th>" for title in ["method", *(COLUMNS[name][0] for name in shown), "notes"])]
+    for label, row in rows.items():
+        cells = "".join(
+            f"<td>{'' if row[name] is None else format(row[name], COLUMNS[name][1])}</td>" for name in shown
+        )
+        kind, note = ("failed", f"Failed: {row['error']}") if row["error"] else ("note", str(row["note"] or ""))
+        lines.append(f'<th>{escape(label)}</th>{cells}<td class="{kind}">{escape(note)}</td>')
+    return f"""<table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table>
+<p class="help">PSNR and SSIM are taken inside the object, after fitting one gain. The misfit is the distance from the
+measured samples in units of their noise: near 1 is a good fit, and the lowest need not be the best image.
+The time in all counts the calibration, though the methods shared it.</p>"""
+
+
+def _viewer(images: dict[str, NDArray], truth: NDArray | None, voxel: Sequence[float], slices: int) -> str:
+    against, reference = next(iter(images.items())) if truth is None else ("the truth", truth)
+    white = float(np.percentile(reference, WHITE_PERCENTILE)) or float(reference.max())
+    axes = {name: axis for name, axis in PLANES.items() if axis == 0 or len(reference) > 1}
+    indices = {name: chosen_slices(reference.shape[axis], slices) for name, axis in axes.items()}
+    layers: dict[str, list[dict[str, list[str]]]] = {"image": [], "error": []}
+    columns = images if truth is None else {"truth": truth} | images
+    for image in columns.values():
+        fitted = fit_gain(image, reference)
+        for layer, volume, top, colours in [
+            ("image", fitted, white, "gray"),
+            ("error", np.abs(fitted - reference), ERROR_RANGE * white, "inferno"),
+        ]:
+            layers[layer].append({n: slice_pictures(volume, a, indices[n], top, colours) for n, a in axes.items()})
+    extent = np.multiply(reference.shape, voxel)
+    planes = [
+        {
+            "name": name,
+            "indices": indices[name],
+            "central": indices[name].index(reference.shape[axis] // 2),
+            "aspect": float(np.divide(*np.delete(extent, axis)[::-1])),
+        }
+        for name, axis in axes.items()
+    ]
+    content = json.dumps({"labels": list(columns), "planes": planes, "layers": layers}).replace("<", "\\u003c")
+    error = "errors" if truth is not None else "differences"
+    return f"""<h2>Images</h2><form id="controls">
+<label>slice <input id="slice" type="range"></label>
+<label>zoom <input id="zoom" type="range" min="1" max="8" step="0.25" value="1"></label>
+<label>brightness <input id="brightness" type="range" min="0.5" max="4" step="0.1" value="1"></label>
+<label><input id="errors" type="checkbox" checked> {error}</label></form>
+<p class="help">All images share one window. Click on a place to zoom there. The coloured maps are the {error} from
+{escape(against)}, from black at 0 to yellow at {ERROR_RANGE:.0%} of that window.</p>
+<div id="panels"></div><script id="content" type="application/json">{content}</script>"""
