@@ -1,15 +1,11 @@
 """What the automatic strength loses against the best of `wcrr tune`, by noise and coils. Other options go to it."""
 
-import contextlib
-import io
 import itertools
-import sys
 from pathlib import Path
 
 import yaml
 
 import yardstick
-from wcrr.cli.main import main as wcrr
 from wcrr.mrd.files import open_raw, write_raw
 from wcrr.mrd.readouts import Flag
 from yardstick import Case
@@ -38,13 +34,10 @@ def main() -> None:
             arguments.folder
         )
         report = scan.with_suffix(".yaml")
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
-            failed = wcrr(["tune", str(scan), "-o", str(report), *options])
-        if failed:
-            sys.exit(log.getvalue())
+        yardstick.quietly("tune", scan, "-o", report, *options)
         best, auto = map(yaml.safe_load(report.read_text()).get, ("best", "start"))
         bare, _ = yardstick.score(yardstick.recon(without_noise_scan(scan), *options)[0], scan)
-        ratios = ", ".join(f"{best[name] / auto[name]:.2f}" for name in ("lambda", "sigma"))
+        ratios = ", ".join(f"{best[name] / auto[name]:.2f}" for name in best if name != "score")
         losses = f"{best['score'] - auto['score']:.2f} | {best['score'] - bare:.2f}"
         print(f"| {noise} | {coils} | {best['score']:.2f} | {ratios} | {losses} |", flush=True)
 

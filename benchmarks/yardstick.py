@@ -62,12 +62,17 @@ def score(images: Path, scan: Path) -> tuple[float, float]:
     return float(psnr), float(ssim)
 
 
+def quietly(*arguments: object) -> None:
+    """A `wcrr` command, whose log is shown only if it fails."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
+        failed = wcrr([*map(str, arguments)])
+    if failed:
+        sys.exit(log.getvalue())
+
+
 def recon(scan: Path, *options: str) -> tuple[Path, Image]:
     """`wcrr recon` into a fresh file beside the scan: that file, and its final image."""
     output = scan.with_suffix(".out.h5")
     output.unlink(missing_ok=True)
-    with contextlib.redirect_stderr(io.StringIO()) as log:
-        failed = wcrr(["recon", str(scan), "-o", str(output), *options])
-    if failed:
-        sys.exit(log.getvalue())
+    quietly("recon", scan, "-o", output, *options)
     return output, min(read_images(output), key=lambda image: image.head["image_series_index"])
