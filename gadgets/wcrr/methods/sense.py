@@ -18,8 +18,8 @@ RESTART = 8
 
 
 def sense_lambda(noise: CellNoise) -> float:
-    """Fitted to the best values on scans of training heads."""
-    return 0.04 * (noise.std / 0.01) ** 1.7 * noise.depth
+    """Fitted to the best values on scans of training heads. Sparse sampling needs less, or its aliasing stays."""
+    return 0.05 * (noise.std / 0.01) ** 1.8 * min(noise.coverage / 0.25, 1) ** 1.5 * noise.depth
 
 
 def sense(problem: Problem, weight: float, start: Tensor, centre: Tensor | float = 0.0) -> Iterator[Tensor]:

@@ -24,7 +24,7 @@ def wavelet_lambda(noise: CellNoise) -> float:
 
 
 def tv_lambda(noise: CellNoise) -> float:
-    return 0.0012 * (noise.std / 0.01) ** 1.5 * noise.depth
+    return 0.0012 * (noise.std / 0.01) ** 1.75 * noise.depth
 
 
 def wavelet(problem: Problem, lambda_: float) -> Iterator[Tensor]:
