@@ -17,7 +17,7 @@ from wcrr.simulation.export import header_xml, readouts
 
 SHAPE = (17, 21, 25)
 PROTOCOL = '=1+1;@A1</script><img src=x onerror="document.title=1">'
-METHODS = ["WCRR", "GRAPPA + DCp", "CG-SENSE", "wavelet", "TV", "DPIR", "NC-PDNet"]
+METHODS = ["WCRR", "DCp", "CG-SENSE", "wavelet", "TV", "DPIR", "NC-PDNet"]
 
 
 def compare(scan, *options):

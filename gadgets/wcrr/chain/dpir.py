@@ -24,7 +24,7 @@ class Dpir(NetworkGadget):
         None, "The last pull towards the denoised image, before `strength`; auto follows the scan."
     )
     sigma: float | None = setting(None, "The denoiser's last noise level; auto as for lambda.")
-    sigma_ratio: float = setting(5.0, "The denoiser's first noise level over its last.")
+    sigma_ratio: float = setting(8.0, "The denoiser's first noise level over its last.")
     iterations: int = setting(8, "The turns.")
 
     def __post_init__(self) -> None:

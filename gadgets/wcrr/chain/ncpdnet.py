@@ -5,7 +5,7 @@ from pathlib import Path
 
 from wcrr.chain.gadget import setting
 from wcrr.chain.network_gadget import WEIGHTS, NetworkGadget
-from wcrr.methods.ncpdnet import ncpdnet
+from wcrr.methods.ncpdnet import ncpdnet, ncpdnet_sigma
 from wcrr.methods.problem import Problem
 from wcrr.methods.pursuit import Pursuit
 from wcrr.methods.strength import Strength
@@ -21,7 +21,7 @@ class Ncpdnet(NetworkGadget):
 
     weights: Path = setting(shipped_folder("weights") / "ncpdnet.safetensors", WEIGHTS)
     sigma: float | None = setting(
-        None, "The noise level that the network is told, before `strength`; auto is the scan's."
+        None, "The noise level that the network is told, before `strength`; auto follows the scan."
     )
 
     def __post_init__(self) -> None:
@@ -29,7 +29,7 @@ class Ncpdnet(NetworkGadget):
         self.require_positive("sigma")
 
     def chosen_strength(self, problem: Problem) -> Strength:
-        return Strength(sigma=self.strength * (self.sigma or problem.noise.std))
+        return Strength(sigma=self.strength * (self.sigma or ncpdnet_sigma(problem.noise)))
 
     def stopping(self) -> tuple[float, int]:
         return 0, self._network.architecture.stages

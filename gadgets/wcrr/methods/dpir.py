@@ -16,8 +16,8 @@ CG_ITERATIONS = 4
 
 
 def dpir_strength(noise: CellNoise) -> tuple[float, float]:
-    """Lambda and sigma."""
-    return 0.3 * noise.depth, 0.6 * noise.std
+    """Lambda and sigma, fitted to the best values on scans of training heads."""
+    return 0.3 * noise.depth, noise.std
 
 
 def dpir(

@@ -10,6 +10,7 @@ from torch import Tensor
 from wcrr.methods.preconditioner import blurred
 from wcrr.methods.problem import Problem
 from wcrr.methods.sense import few_steps_of_sense, sense_lambda
+from wcrr.methods.strength import CellNoise
 from wcrr.mri.data_term import DataTerm
 from wcrr.mri.sampling import Sampling
 from wcrr.priors.networks import Network
@@ -18,6 +19,11 @@ START_ITERATIONS = 6
 DENSITY_FLOOR = 0.1
 """Of a typical cell's samples. It keeps the weight of a lone sample within bounds."""
 POWER_ITERATIONS = 4
+
+
+def ncpdnet_sigma(noise: CellNoise) -> float:
+    """Above the true noise, since the network was trained with exact coil maps. Training heads gain up to 0.4 dB."""
+    return 1.3 * noise.std
 
 
 def ncpdnet(problems: Sequence[Problem], network: Network, sigma: Sequence[float]) -> Iterator[list[Tensor]]:
