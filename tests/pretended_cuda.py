@@ -54,7 +54,9 @@ class PretendedCuda(TorchFunctionMode):
             args = (self._moved(args[0], there), *(arg for arg in args[1:] if torch.is_tensor(arg)))
         elif "device" in kwargs:
             there = on_cuda(kwargs.pop("device"))
-        elif there:
+        elif name == "__set__" and function.__self__.__name__ == "data":  # This is how a module moves its parameters.
+            args[0].pretends = on_cuda(args[1])
+        elif there and name != "_has_compatible_shallow_copy_type":
             self._check(name, tensors, kwargs)
         result = function(*args, **kwargs)
         for leaf in result if isinstance(result, tuple | list) else [result]:

@@ -8,7 +8,7 @@ import pywt
 import torch
 
 from numerics import assert_adjoint, direct_sum, random_complex, relative_error
-from simulated import as_scan, simulated
+from simulated import ODD_SHAPE, as_scan, simulated
 from wcrr import WcrrError
 from wcrr.chain.grappa import Grappa
 from wcrr.chain.items import Scan
@@ -19,9 +19,17 @@ from wcrr.methods.strength import LEVEL, signal_level
 from wcrr.mri.kspace import KSpace
 from wcrr.priors import total_variation
 from wcrr.priors.wavelet import Wavelet
+from wcrr.simulation.phantom import head_phantom
+from wcrr.simulation.scan import Protocol, simulate
 
 RIVALS = METHOD_GADGETS[1:]
 TINY, LAMBDA = (4, 5, 6), 0.02
+
+
+def scanned(gain=1.0):
+    """A piece of the phantom with voxels of 3 mm. The whole of it in so few voxels is too coarse for any prior."""
+    piece = head_phantom((64, 72, 64), torch.Generator().manual_seed(0))[20:45, :31, 18:45]
+    return simulate(Protocol(shape=ODD_SHAPE, coils=8, noise=0.05, gain=gain), piece)
 
 
 def result(name, scan, **properties):
@@ -30,7 +38,7 @@ def result(name, scan, **properties):
 
 @pytest.fixture(scope="module")
 def golf():
-    return simulated(noise=0.05)
+    return scanned()
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +134,7 @@ def test_each_rival_beats_its_start_whatever_the_gain(name, golf):
     assert masked_psnr(found.image, golf.truth) > masked_psnr(preview.image, golf.truth) + (
         0.3 if name == "sense" else 1
     )
-    assert relative_error(result(name, as_scan(simulated(noise=0.05, gain=1e-7))).image * 1e7, found.image) < 5e-3
+    assert relative_error(result(name, as_scan(scanned(gain=1e-7))).image * 1e7, found.image) < 5e-3
     assert ("smaller than the paper's" in found.facts.get("network", "")) == (name in ("dpir", "ncpdnet"))
 
 

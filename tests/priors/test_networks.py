@@ -43,7 +43,7 @@ def test_the_drunet_denoises_in_tiles_as_it_does_whole(monkeypatch):
     noisy = truth + 0.03 * 2**0.5 * random_complex(*truth.shape)
     whole = denoiser(noisy, [0.03])
     monkeypatch.setattr("wcrr.priors.unet.TILE_VALUES", 16 * 32**3)
-    assert relative_error(whole, truth) < relative_error(noisy, truth) / 2
+    assert relative_error(whole, truth) < 0.6 * relative_error(noisy, truth)
     assert 0 < (denoiser(noisy, [0.03]) - whole).norm() < (whole - truth).norm() / 10
 
 

@@ -19,7 +19,7 @@ RECIPE = Recipe(data=Path(), phases=(Phase(task="denoising", steps=1),), widths=
 @pytest.fixture
 def double_precision(monkeypatch):
     """Finite differences need minima that are more exact than single precision can find."""
-    monkeypatch.setattr("wcrr.methods.energy.fastest", lambda ridges, shape: ridges)
+    monkeypatch.setattr("wcrr.training.bilevel.fastest", lambda ridges, shape: ridges)
     monkeypatch.setattr("wcrr.training.bilevel.TOLERANCE", 1e-8)
     monkeypatch.setattr("wcrr.training.bilevel.MINRES_TOLERANCE", 1e-5)
     truth = 0.6 * head_phantom((13, 13, 13), Draws(3).generator).double() * (0.8 + 0.6j)

@@ -15,6 +15,7 @@ from wcrr.training.volumes import load_volumes
 RECIPE = """
 data: heads
 widths: [2, 4]
+sigma_range: [0.05, 0.15]
 validate_every: 15
 validation_patches: 2
 credits: [a phantom]
@@ -55,7 +56,9 @@ def test_a_run_learns_and_resumes_to_the_same_weights(recipe, tmp_path):
     whole, resumed = (vars(load_weights(tmp_path / name / "weights.safetensors")) for name in ("whole", "broken"))
     torch.testing.assert_close(resumed, whole)
     curve = Trainer(load_recipe(recipe), tmp_path / "whole/checkpoint.safetensors", torch.device("cpu")).position.curve
-    assert curve[1]["psnr"] > curve[0]["psnr"]
+    recipe.write_text(RECIPE.replace("1e-1", "1e-9"))
+    untrained = next(Trainer(load_recipe(recipe), tmp_path / "idle.safetensors", torch.device("cpu")).run()).curve[0]
+    assert curve[1]["psnr"] > untrained["psnr"] + 0.1
 
 
 def test_fine_tuning_begins_at_the_given_weights_and_keeps_its_recipe(recipe, tmp_path, capsys):
