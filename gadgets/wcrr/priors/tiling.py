@@ -16,7 +16,7 @@ def in_tiles(network: Callable[[Tensor], Tensor], channels: Tensor, voxels: int,
     shape, halo = channels.shape[2:], _round_up(HALO, multiple)
     sides, result = _sides(shape, voxels, multiple, halo), None
     for corner in product(*(range(0, size, side) for size, side in zip(shape, sides, strict=True))):
-        tile, own, inside = channels, [], []
+        tile, own, inside = channels, [slice(None)] * 2, [slice(None)] * 2
         for axis, (first, side, size) in enumerate(zip(corner, sides, shape, strict=True), 2):
             start, last = max(0, first - halo), min(size, first + side)
             places = torch.arange(start, _round_up(min(size, last + halo), multiple), device=channels.device)
@@ -26,7 +26,7 @@ def in_tiles(network: Callable[[Tensor], Tensor], channels: Tensor, voxels: int,
             inside.append(slice(first - start, last - start))
         output = network(tile)
         result = output.new_empty(*output.shape[:2], *shape) if result is None else result
-        result[..., *own] = output[..., *inside]
+        result[tuple(own)] = output[tuple(inside)]
     assert result is not None
     return result
 
