@@ -9,28 +9,15 @@ from typing import Literal
 import numpy as np
 
 from wcrr.chain.gadget import Gadget, setting
-from wcrr.chain.items import Forecast, Scan, Volume
-from wcrr.chain.pixels import Pixels, magnitude_pixels, on_recon_grid, phase_pixels
-from wcrr.mrd.header import Header
+from wcrr.chain.items import CoilMaps, Facts, Forecast, Scan, Volume
+from wcrr.chain.pixels import Pixels, complex_pixels, magnitude_pixels, on_recon_grid, phase_pixels
+from wcrr.mrd.header import Encoding, Header, Space
 from wcrr.mrd.image import Attributes, Image
 from wcrr.mrd.image_heads import slice_head, volume_head
 from wcrr.mrd.readouts import READOUT_HEADER
+from wcrr.mrd.series import COMPLEX, MAGNITUDE, MAPS, PHASE, PREVIEW, SERIES_PER_SPACE, Series
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Series:
-    index: int
-    image_type: int
-    """ISMRMRD's: 1 is magnitude, 2 is phase."""
-    suffix: str
-    """What follows the method's name in the description."""
-
-
-MAGNITUDE, PHASE, PREVIEW = Series(1, 1, ""), Series(2, 2, "_PHASE"), Series(3, 1, "_PREVIEW")
-SERIES_PER_SPACE = 10
-"""Each encoding space has series of its own, because clients cannot store two shapes in one series."""
 
 
 @dataclass(kw_only=True)
@@ -42,6 +29,7 @@ class Images(Gadget):
     )
     preview: bool = setting(True, "Whether to send the preview, in a series of its own.")
     phase: bool = setting(False, "Whether to send the phase of the final image, in a series of its own.")
+    complex: bool = setting(False, "Whether to send the final image as one complex volume too, in any layout.")
 
     def start(self, header: Header) -> None:
         self._header = header
@@ -54,7 +42,9 @@ class Images(Gadget):
     def process(self, item: object) -> Iterator[object]:
         if isinstance(item, Scan | Forecast):
             return
-        if not isinstance(item, Volume):
+        if isinstance(item, CoilMaps):
+            yield from self._maps(item)
+        elif not isinstance(item, Volume):
             yield item
         elif self.preview or not item.preview:
             self._withheld.clear()
@@ -68,40 +58,55 @@ class Images(Gadget):
             yield from self._images(replace(volume, preview=False))
 
     def _images(self, volume: Volume) -> Iterator[Image]:
-        origin = np.zeros(1, READOUT_HEADER)[0] if volume.origin is None else volume.origin
-        encoding = int(origin["encoding_space_ref"])
         image = volume.image
         if broken := int((~image.isfinite()).sum()):
             log.warning("%d of the image's %d voxels are not finite, and are sent as 0.", broken, image.numel())
             image = image.where(image.isfinite(), 0)
-        voxels, space = on_recon_grid(image, self._header.encoding(encoding))
+        voxels, space = on_recon_grid(image, self._encoding(volume.origin))
         outputs = {PREVIEW if volume.preview else MAGNITUDE: magnitude_pixels(voxels, self._top)}
         if self.phase and not volume.preview:
             outputs[PHASE] = phase_pixels(voxels, self._top)
+        if self.complex and not volume.preview:
+            outputs[COMPLEX] = complex_pixels(voxels)
         for series, pixels in outputs.items():
-            head = volume_head(origin, space)
-            head["image_type"] = series.image_type
-            head["image_series_index"] = series.index + SERIES_PER_SPACE * encoding
-            attributes = _attributes(volume, series, pixels, head)
-            if self.layout == "volume":
-                yield self._numbered(head, pixels.values, attributes)
-            else:
-                for z, plane in enumerate(pixels.values):
-                    yield self._numbered(slice_head(head, z), plane[None], attributes)
+            yield from self._series(series, pixels, space, volume.origin, volume.facts)
+
+    def _maps(self, item: CoilMaps) -> Iterator[Image]:
+        coils, spaces = zip(*(on_recon_grid(coil, self._encoding(item.origin)) for coil in item.maps), strict=True)
+        yield from self._series(MAPS, complex_pixels(np.stack(coils)), spaces[0], item.origin, {"method": "ESPIRiT"})
+
+    def _encoding(self, origin: np.void | None) -> Encoding:
+        return self._header.encoding(0 if origin is None else int(origin["encoding_space_ref"]))
+
+    def _series(
+        self, series: Series, pixels: Pixels, space: Space, origin: np.void | None, facts: Facts
+    ) -> Iterator[Image]:
+        origin = np.zeros(1, READOUT_HEADER)[0] if origin is None else origin
+        head = volume_head(origin, space)
+        head["image_type"] = series.image_type
+        head["image_series_index"] = series.index + SERIES_PER_SPACE * int(origin["encoding_space_ref"])
+        attributes = _attributes(facts, series, pixels, head)
+        if self.layout == "volume" or np.iscomplexobj(pixels.values):
+            yield self._numbered(head, pixels.values, attributes)
+        else:
+            for z, plane in enumerate(pixels.values):
+                yield self._numbered(slice_head(head, z), plane[None], attributes)
 
     def _numbered(self, head: np.void, values: np.ndarray, attributes: Attributes) -> Image:
         series = int(head["image_series_index"])
         self._sent[series] += 1
         head["image_index"] = self._sent[series] % 2**16
-        return Image(head, values[None], attributes | {"GADGETRON_ImageNumber": [str(self._sent[series])]})
+        return Image(
+            head,
+            values.reshape(-1, *values.shape[-3:]),
+            attributes | {"GADGETRON_ImageNumber": [str(self._sent[series])]},
+        )
 
 
-def _attributes(volume: Volume, series: Series, pixels: Pixels, head: np.void) -> Attributes:
+def _attributes(facts: Facts, series: Series, pixels: Pixels, head: np.void) -> Attributes:
     """The volume's facts, and the keys that Gadgetron's gadgets and Siemens' FIRE look for."""
-    method = str(volume.facts.get("method", "wcrr")).upper().replace(" + ", "_")
-    comment = " ".join(
-        [method, *(flaw.upper() for flaw in ("aliased", "incomplete", "unfinished") if flaw in volume.facts)]
-    )
+    method = str(facts.get("method", "wcrr")).upper().replace(" + ", "_")
+    comment = " ".join([method, *(flaw.upper() for flaw in ("aliased", "incomplete", "unfinished") if flaw in facts)])
     black, white = pixels.window
     shared = {
         "DataRole": "Image",
@@ -118,7 +123,7 @@ def _attributes(volume: Volume, series: Series, pixels: Pixels, head: np.void) -
         "ImageComments": comment,
         "GADGETRON_ScaleRatio": pixels.scale,
         "Keep_image_geometry": 1,
-        **volume.facts,
+        **facts,
         "scale": pixels.scale,
     }
     attributes = {name: [_text(value)] for name, value in values.items()}

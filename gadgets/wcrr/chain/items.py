@@ -28,6 +28,15 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class CoilMaps:
+    """For the images gadget to send."""
+
+    maps: Tensor
+    origin: np.void | None
+    """Both as in Scan."""
+
+
+@dataclass(frozen=True)
 class Acs:
     """All that coil compression and coil maps depend on."""
 

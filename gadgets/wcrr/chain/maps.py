@@ -7,7 +7,7 @@ from torch import Tensor
 
 from wcrr.chain.forecast import CalibratingGadget
 from wcrr.chain.gadget import setting
-from wcrr.chain.items import Acs, Scan
+from wcrr.chain.items import Acs, CoilMaps, Scan
 from wcrr.chain.scan_gadget import require
 from wcrr.mri.coil_maps import estimate_maps
 from wcrr.progress import stage
@@ -23,6 +23,9 @@ class Maps(CalibratingGadget):
         0.002, "The weakest singular value kept, relative to the strongest. Noise is never kept."
     )
     crop: float = setting(0.0, "The image is zero where ESPIRiT's eigenvalue is below this; 0 keeps all.")
+    send: bool = setting(
+        False, "Whether to send the maps of the virtual coils, as a complex image with a channel each."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -32,7 +35,10 @@ class Maps(CalibratingGadget):
         require(0 <= self.crop < 1, "maps.crop", self.crop, "at least 0 and below 1")
 
     def process_scan(self, scan: Scan) -> Iterator[object]:
-        yield replace(scan, maps=self.calibrated(scan.acs))
+        maps = self.calibrated(scan.acs)
+        if self.send and not self._ahead:
+            yield CoilMaps(maps, scan.origin)
+        yield replace(scan, maps=maps)
 
     def calibrate(self, acs: Acs) -> Tensor:
         with stage("coil maps"):

@@ -19,8 +19,8 @@ HEADROOM = 2
 
 @dataclass(frozen=True)
 class Pixels:
-    values: NDArray[np.float32] | NDArray[np.uint16]
-    """(z, y, x)."""
+    values: NDArray[np.float32] | NDArray[np.uint16] | NDArray[np.complex64]
+    """(z, y, x), or (channel, z, y, x)."""
     scale: float
     """The factor from the unit of the data, or from radians, to the values."""
     window: tuple[float, float]
@@ -64,6 +64,10 @@ def phase_pixels(image: NDArray[np.complex64], top: int | None) -> Pixels:
         return Pixels(phase, 1.0, (-math.pi, math.pi))
     scale = top / (2 * math.pi)
     return Pixels(_to_integers(phase + math.pi, scale, top), scale, (0, top))
+
+
+def complex_pixels(image: NDArray[np.complex64]) -> Pixels:
+    return replace(magnitude_pixels(image, None), values=image)
 
 
 def _to_integers(values: NDArray[np.float32], scale: float, top: int) -> NDArray[np.uint16]:
