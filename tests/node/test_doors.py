@@ -1,25 +1,32 @@
 """The commands, and the real chain through every door."""
 
+import io
+import json
 import re
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
+import ismrmrd
+import nibabel
 import numpy as np
 import pytest
 
 from probes import HEADER, eventually, readouts, stacked
 from simulated import simulated
 from sockets import decoded, encoded, exchange
+from wcrr import __version__
 from wcrr.chain.catalogue import known_configurations
 from wcrr.cli import main as command_line
 from wcrr.mrd.files import open_raw, write_raw
 from wcrr.mrd.image_files import read_images
-from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, HeaderText, Text
 from wcrr.mrd.readouts import Flag
+from wcrr.node.requests import DIALS
 from wcrr.simulation.export import write_simulation
 
 NODE_PART = "stream/external/configuration"
@@ -87,6 +94,66 @@ def test_a_rival_is_asked_for_by_name(port, scan, tmp_path, name):
     assert wcrr("recon", scan, "-o", tmp_path / "local.h5", "-c", name) == 0
     assert_same(images := read_images(tmp_path / "sent.h5"), read_images(tmp_path / "local.h5"))
     assert f"{images[0].attributes['method'][0].lower()}.xml" == name
+
+
+def test_send_writes_other_formats_too(port, scan, config, expected, tmp_path):
+    assert wcrr("send", "-f", scan, "-o", tmp_path / "out.nii", "-p", port, "-C", config) == 0
+    voxels = nibabel.load(tmp_path / "out.nii").get_fdata().T
+    np.testing.assert_allclose(voxels, expected[0].data[0], atol=1e-4 * voxels.max())
+
+
+def test_open_recon_gets_slices_by_its_labels_settings(port, from_gadgetron):
+    label = json.loads((Path(__file__).parents[2] / "deploy/openrecon.json").read_text())
+    values = {parameter["id"]: parameter["default"] for parameter in label["parameters"]}
+    assert (values.keys(), label["general"]["version"]) == ({"config", *DIALS}, __version__)
+    _, header, *scan = decoded(from_gadgetron)
+
+    def series(**chosen):
+        text = Text(json.dumps({"parameters": values | QUICK | chosen}) + "\0")
+        images = exchange(port, ConfigName("openrecon"), HeaderText(header.xml + b"\0"), text, *scan, Close())
+        assert {(image.data.shape, image.data.dtype.name) for image in images} == {((1, 1, 19, 21), "uint16")}
+        return {image.attributes["SequenceDescriptionAdditional"][0]: image.attributes for image in images}
+
+    usual, other = series(), series(config="", strength="2.0", preview=False, phase=True)
+    assert (list(usual), list(other)) == (["DCP_PREVIEW", "WCRR"], ["WCRR", "WCRR_PHASE"])
+    assert float(other["WCRR"]["lambda"][0]) == pytest.approx(2 * float(usual["WCRR"]["lambda"][0]), rel=1e-4)
+
+
+def test_a_distributing_gadgetron_finds_a_worker(port, from_gadgetron, scan, tmp_path):
+    block = ElementTree.parse(known_configurations()["wcrr_distributed.xml"]).find("stream/distributed")
+    block.remove(block.find("distributor"))
+    block.tag, block.find("stream").attrib = "configuration", {"key": ""}
+    assert wcrr("recon", scan, "-o", tmp_path / "local.h5") == 0
+    images = exchange(port, ConfigText(ElementTree.tostring(block)), *decoded(from_gadgetron)[1:], Close())
+    assert_same(images, read_images(tmp_path / "local.h5"))
+
+
+def test_recon_sits_in_a_pipe(config, from_gadgetron, expected):
+    _, header, *scan = decoded(from_gadgetron)
+    command = [sys.executable, "-m", "wcrr", "recon", "-", "-o", "-", "-c", config]
+    done = subprocess.run(command, input=encoded(header, *scan), capture_output=True, check=True)
+    assert b"WARNING" not in done.stderr
+    echoed, *images = decoded(done.stdout)
+    assert echoed == header
+    assert_same(images, expected)
+    _, _, final = ismrmrd.ProtocolDeserializer(io.BytesIO(done.stdout)).deserialize()
+    np.testing.assert_array_equal(final.data, images[1].data)
+
+
+def test_a_pipe_that_fails_ends_without_close(site, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
+    command = [sys.executable, "-m", "wcrr", "recon", "-", "-o", "-", "-c", "broken"]
+    done = subprocess.run(command, input=encoded(HeaderText(HEADER), *readouts()), capture_output=True, check=False)
+    assert (done.returncode, b"on purpose" in done.stderr) == (1, True)
+    assert done.stdout.endswith(stacked(readouts()).tobytes())
+
+
+def test_ping(port, capsys):
+    assert wcrr("ping", "-p", port) == 0
+    assert capsys.readouterr().out == f"gadgetron-wcrr {__version__}\n"
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert wcrr("ping", "-a", "127.0.0.1", "-p", unused.getsockname()[1]) == 1
 
 
 def test_connect(port, from_gadgetron, expected):

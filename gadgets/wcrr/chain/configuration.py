@@ -14,7 +14,11 @@ from wcrr.resources import shipped_folder
 
 DEFAULT_CONFIGURATION = "wcrr.xml"
 
-_CLIENT_DEFAULTS = {"default.xml", "default", "openrecon"}
+_CLIENT_DEFAULTS = {
+    "default.xml": DEFAULT_CONFIGURATION,
+    "default": DEFAULT_CONFIGURATION,
+    "openrecon": "wcrr_scanner.xml",
+}
 """The names that clients send when their user has chosen nothing."""
 _ROOTS = ["configuration", "gadgetronstreamconfiguration"]
 _TRANSPORT = ["version", "readers", "writers", "reader", "writer", "distributor"]
@@ -56,7 +60,7 @@ def is_node_part(root: Element) -> bool:
 
 def _by_name(name: str, remedy: str) -> list[Entry]:
     known = known_configurations()
-    path = pick(name, known) or (known[DEFAULT_CONFIGURATION] if name in _CLIENT_DEFAULTS else None)
+    path = pick(name, known) or known.get(_CLIENT_DEFAULTS.get(name, ""))
     if path is None:
         raise unknown_name("There is no configuration", name, known, remedy)
     return _read(path)

@@ -1,7 +1,6 @@
 """The options that several commands share."""
 
 import argparse
-from pathlib import Path
 
 
 def add_config_option(parser: argparse._ActionsContainer) -> None:
@@ -28,15 +27,19 @@ def chosen_settings(arguments: argparse.Namespace) -> dict[str, str]:
     return dict(arguments.set) | ({} if arguments.weights is None else {"wcrr.weights": arguments.weights})
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
+def add_file_options(parser: argparse.ArgumentParser, streams: bool = False) -> None:
     """With the letters and long names of gadgetron_ismrmrd_client."""
-    parser.add_argument(
-        "-o", "--outfile", type=Path, required=True, metavar="OUT.h5", help="the file of images; it is extended"
-    )
+    formats = "the images: .h5, which is extended; .nii or .nii.gz; .png; or a new folder for DICOM"
+    parser.add_argument("-o", "--outfile", required=True, metavar="OUT", help=formats + "; - is a stream" * streams)
     parser.add_argument(
         "-g", "--in-group", metavar="GROUP", help="the scan's group (default: dataset, or the only one)"
     )
     parser.add_argument("-G", "--out-group", metavar="GROUP", help="the images' group (default: the date and time)")
+
+
+def add_server_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-a", "--address", default="localhost", metavar="HOST", help="the server (default: localhost)")
+    parser.add_argument("-p", "--port", type=port_number, default=9002, help="its port (default: 9002)")
 
 
 def port_number(text: str) -> int:

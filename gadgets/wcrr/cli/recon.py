@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from wcrr.cli.options import add_chain_options, add_config_option, add_file_options, chosen_settings
@@ -10,8 +12,8 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("filename", type=Path, metavar="IN.h5", help="the raw data, or a spooled scan")
-    add_file_options(parser)
+    parser.add_argument("filename", type=Path, metavar="IN.h5", help="the raw data, or a spooled scan; - is a stream")
+    add_file_options(parser, streams=True)
     add_config_option(config := parser.add_mutually_exclusive_group())
     config.add_argument("--as-sent", action="store_true", help="use the configuration that a spooled scan came with")
     parser.add_argument("--header", type=Path, metavar="FILE.xml", help="an ISMRMRD header in place of the scan's own")
@@ -23,21 +25,27 @@ def run(arguments: argparse.Namespace) -> None:
     from wcrr.chain.configuration import load_configuration
     from wcrr.chain.running import reconstruct_stream
     from wcrr.errors import WcrrError
-    from wcrr.mrd.files import open_raw
-    from wcrr.mrd.image_files import check_image_output, write_images
-    from wcrr.mrd.stream_files import StreamFile
+    from wcrr.mrd.files import open_once
+    from wcrr.mrd.stream_files import STANDARD_STREAM, StreamFile
+    from wcrr.node.outputs import Output, StreamOutput
     from wcrr.node.requests import spooled_chain
     from wcrr.progress import stage
 
-    with open_raw(arguments.filename, arguments.in_group) as raw:
+    name = arguments.outfile
+    output = StreamOutput() if Path(name) == STANDARD_STREAM else Output.named(name, arguments.out_group)
+    # What a user's gadget prints would corrupt a stream.
+    with open_once(arguments.filename, arguments.in_group) as raw, redirect_stdout(sys.stderr):
         entries = spooled_chain(raw) if arguments.as_sent else load_configuration(arguments.config)
         if isinstance(raw, StreamFile) and raw.config and not arguments.as_sent:
             log.info("The configuration is %s. --as-sent takes the one that the scan came with.", arguments.config)
         header_xml = arguments.header.read_bytes() if arguments.header else raw.header_xml
-        check_image_output(arguments.outfile, arguments.out_group)
         gadgets = build_chain(entries, chosen_settings(arguments), arguments.device)
+        if isinstance(output, StreamOutput):
+            output.write(reconstruct_stream(gadgets, header_xml, raw), header_xml)
+            return
+        output.check()
         with stage("The whole reconstruction"):
             images = list(reconstruct_stream(gadgets, header_xml, raw))
     if not images:
         raise WcrrError(f"'{arguments.filename}' is a noise or adjustment scan, which has no image. Choose another.")
-    write_images(arguments.outfile, images, arguments.out_group)
+    output.write(images, header_xml)

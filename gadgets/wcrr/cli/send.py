@@ -4,7 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from wcrr.cli.options import add_file_options, port_number
+from wcrr.cli.options import add_file_options, add_server_options
 
 log = logging.getLogger(__name__)
 
@@ -17,22 +17,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-c", "--config", default="wcrr.xml", metavar="NAME", help="a configuration on the server (default: wcrr.xml)"
     )
     config.add_argument("-C", "--config-local", type=Path, metavar="FILE", help="a configuration to send along")
-    parser.add_argument("-a", "--address", default="localhost", metavar="HOST", help="the server (default: localhost)")
-    parser.add_argument("-p", "--port", type=port_number, default=9002, help="its port (default: 9002)")
+    add_server_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from wcrr.mrd.image_files import check_image_output, write_images
+    from wcrr.mrd.files import open_raw
     from wcrr.node.client import replay
+    from wcrr.node.outputs import Output
 
     config = arguments.config if arguments.config_local is None else arguments.config_local.read_bytes()
-    check_image_output(arguments.outfile, arguments.out_group)
-    images = []
+    (output := Output.named(arguments.outfile, arguments.out_group)).check()
+    with open_raw(arguments.filename, arguments.in_group) as raw:
+        header_xml, images = raw.header_xml, []
     try:
         for image in replay(arguments.filename, arguments.port, config, arguments.address, arguments.in_group):
             images.append(image)
     finally:
         if images:
-            write_images(arguments.outfile, images, arguments.out_group)
+            output.write(images, header_xml)
     if not images:
         log.warning("The server sent no images, as is right for a noise measurement. Nothing was written.")

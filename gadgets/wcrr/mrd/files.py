@@ -15,7 +15,7 @@ from wcrr.errors import WcrrError
 from wcrr.mrd.hdf5 import open_to_read, reading, records, writing
 from wcrr.mrd.heads import readout_head
 from wcrr.mrd.readouts import READOUT_HEADER, Readout
-from wcrr.mrd.stream_files import StreamFile, is_stream_file
+from wcrr.mrd.stream_files import STANDARD_STREAM, Stream, StreamFile, is_stream_file
 from wcrr.mrd.waveform import WAVEFORM_HEADER, Waveform
 
 _USUAL_GROUP = "dataset"
@@ -74,6 +74,19 @@ def open_raw(path: Path, group: str | None = None) -> Iterator[RawFile]:
             scan = _find_scan(file, group)
             header_xml = np.ravel(scan["xml"][()])[0]
         yield HdfFile(bytes(header_xml), scan)
+
+
+@contextmanager
+def open_once(path: Path, group: str | None = None) -> Iterator[HdfFile | Stream]:
+    """For a caller that reads the scan only once, so that it may also be the standard input or a named pipe."""
+    if path != STANDARD_STREAM and not path.is_fifo():
+        with open_raw(path, group) as raw:
+            yield raw
+        return
+    with open(0, "rb", closefd=False) if path == STANDARD_STREAM else path.open("rb") as pipe:
+        if pipe.isatty() or pipe.peek(4).startswith(b"\x89HDF"):
+            raise WcrrError("A pipe must carry an ISMRMRD stream, as from ismrmrd_hdf5_to_stream. Or name the file.")
+        yield Stream(pipe, "The pipe")
 
 
 def write_raw(path: Path, header_xml: bytes, readouts: Iterable[Readout], group: str = _USUAL_GROUP) -> None:

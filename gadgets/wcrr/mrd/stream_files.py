@@ -1,4 +1,4 @@
-"""Files that hold a scan as the messages of a connection, as the spool does. They may end anywhere."""
+"""Files and pipes that hold a scan as the messages of a connection, as the spool does. They may end anywhere."""
 
 import io
 import logging
@@ -21,6 +21,9 @@ log = logging.getLogger(__name__)
 SPOOL_VERSION = 1
 """It is part of a spooled scan's name, so that the content stays a plain stream that any MRD reader takes."""
 
+STANDARD_STREAM = Path("-")
+"""The name of the standard input and output."""
+
 _FIRST_IDS = {MessageId.CONFIG_NAME, MessageId.CONFIG_TEXT, MessageId.HEADER, MessageId.QUERY}
 
 
@@ -32,25 +35,14 @@ def is_stream_file(path: Path) -> bool:
         return False
 
 
-class StreamFile:
-    """Its data are read as they are asked for, up to the last whole message."""
+class Stream:
+    """Its data are read as they are asked for, up to the last whole message. A pipe gives them only once."""
 
-    def __init__(self, path: Path) -> None:
-        if (version := re.search(r"\.v(\d+)\.mrd$", path.name)) and int(version[1]) > SPOOL_VERSION:
-            raise WcrrError(
-                f"'{path}' is a spooled scan of version {version[1]}, but {SPOOL_VERSION} is the newest that this "
-                "release reads. Upgrade gadgetron-wcrr."
-            )
-        self._path = path
-        self._warned = False
+    def __init__(self, file: io.BufferedReader, name: str) -> None:
+        self._file, self._name, self._warned = file, name, False
         self.config: ConfigName | ConfigText | None = None
         """What the sender asked for."""
-        with path.open("rb") as file:
-            self.header_xml = self._header(file)
-            self._data_start = file.tell()
-
-    def __len__(self) -> int:
-        return self._count
+        self.header_xml = self._header()
 
     def __iter__(self) -> Iterator[Readout | Waveform]:
         found = 0
@@ -62,11 +54,45 @@ class StreamFile:
                         yield item
         except WcrrError as error:
             if not found:
-                raise WcrrError(f"'{self._path}' holds no whole readout. {error}") from error
+                raise WcrrError(f"{self._name} holds no whole readout. {error}") from error
             if not self._warned:
                 self._warned = True
                 problem = "is cut short" if isinstance(error, StreamEnded) else "cannot be read to its end"
-                log.warning("'%s' %s. Its first %d readouts are used. %s", self._path, problem, found, error)
+                log.warning("%s %s. Its first %d readouts are used. %s", self._name, problem, found, error)
+
+    def _header(self) -> bytes:
+        try:
+            while not isinstance(message := read_message(Wire(self._file)), HeaderText):
+                if isinstance(message, ConfigName | ConfigText):
+                    self.config = message
+                elif isinstance(message, Close | Readout | Bucket):
+                    raise WcrrError(f"A {type(message).__name__} message comes first.")
+        except WcrrError as error:
+            raise WcrrError(f"{self._name} holds no ISMRMRD header, so it cannot be used. {error}") from error
+        return message.xml
+
+    def _data_messages(self) -> Iterator[Message]:
+        # In a pipe, Gadgetron takes the end for a CLOSE.
+        while self._file.peek(1) and not isinstance(message := _data_message(self._file), Close):
+            yield message
+
+
+class StreamFile(Stream):
+    """It can be read any number of times."""
+
+    def __init__(self, path: Path) -> None:
+        if (version := re.search(r"\.v(\d+)\.mrd$", path.name)) and int(version[1]) > SPOOL_VERSION:
+            raise WcrrError(
+                f"'{path}' is a spooled scan of version {version[1]}, but {SPOOL_VERSION} is the newest that this "
+                "release reads. Upgrade gadgetron-wcrr."
+            )
+        self._path = path
+        with path.open("rb") as file:
+            super().__init__(file, f"'{path}'")
+            self._data_start = file.tell()
+
+    def __len__(self) -> int:
+        return self._count
 
     def readouts(self) -> Iterator[Readout]:
         return (item for item in self if isinstance(item, Readout))
@@ -80,21 +106,14 @@ class StreamFile:
     def _count(self) -> int:
         return sum(1 for _ in self)
 
-    def _header(self, file: io.BufferedReader) -> bytes:
-        try:
-            while not isinstance(message := read_message(Wire(file)), HeaderText):
-                if isinstance(message, ConfigName | ConfigText):
-                    self.config = message
-                elif isinstance(message, Close | Readout | Bucket):
-                    raise WcrrError(f"A {type(message).__name__} message comes first.")
-        except WcrrError as error:
-            raise WcrrError(f"'{self._path}' holds no ISMRMRD header, so it cannot be used. {error}") from error
-        return message.xml
-
     def _data_messages(self) -> Iterator[Message]:
         with self._path.open("rb") as file:
             file.seek(self._data_start)
-            while not isinstance(message := read_message(Wire(file)), Close):
-                if isinstance(message, ConfigName | ConfigText | HeaderText):
-                    raise WcrrError("Another scan starts in it.")
+            while not isinstance(message := _data_message(file), Close):
                 yield message
+
+
+def _data_message(file: io.BufferedReader) -> Message:
+    if isinstance(message := read_message(Wire(file)), ConfigName | ConfigText | HeaderText):
+        raise WcrrError("Another scan starts in it.")
+    return message

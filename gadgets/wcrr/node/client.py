@@ -11,9 +11,12 @@ from pathlib import Path
 from wcrr.chain.configuration import DEFAULT_CONFIGURATION
 from wcrr.errors import WcrrError
 from wcrr.logs import one_line
+from wcrr.mrd.decoding import read_message
+from wcrr.mrd.encoding import encode
 from wcrr.mrd.files import RawFile, open_raw
 from wcrr.mrd.image import Image
-from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Message, Text
+from wcrr.mrd.messages import Close, ConfigName, ConfigText, Failure, HeaderText, Message, Query, Response, Text
+from wcrr.mrd.wire import Wire
 from wcrr.node.link import LOOPBACK, ConnectionLost, Link
 from wcrr.progress import progress
 
@@ -32,7 +35,7 @@ def replay(
     `config` is a name that the server knows, or the bytes of a configuration file.
     """
     opening = ConfigName(config) if isinstance(config, str) else ConfigText(config)
-    with open_raw(path, group) as raw, closing(_connect(host, port)) as link, ThreadPoolExecutor(1) as pool:
+    with open_raw(path, group) as raw, closing(Link(_connect(host, port))) as link, ThreadPoolExecutor(1) as pool:
         sending = pool.submit(_send_scan, link, opening, raw)
         try:
             yield from _receive_images(link, sending)
@@ -41,9 +44,24 @@ def replay(
             sending.result()  # A damaged file counts for more than whatever the server then said.
 
 
-def _connect(host: str, port: int) -> Link:
+def ask(query: str, port: int, host: str = LOOPBACK) -> str:
+    """The server's answer to one of Gadgetron's queries."""
+    with _connect(host, port) as connection, connection.makefile("rb") as replies:
+        try:
+            connection.sendall(encode(Query(1, query)) + encode(Close()))
+            reply = read_message(Wire(replies))
+            replies.read(len(encode(Close())))
+        except OSError as error:
+            raise WcrrError(f"The server at {host}:{port} gives no answer: {error.strerror or error}.") from error
+    if not isinstance(reply, Response):
+        reason = reply.text.strip() if isinstance(reply, Text | Failure) else f"a {type(reply).__name__} message"
+        raise WcrrError(f"The server at {host}:{port} gives no answer, but: {one_line(reason)}")
+    return one_line(reply.text)
+
+
+def _connect(host: str, port: int) -> socket.socket:
     try:
-        return Link(socket.create_connection((host, port), _CONNECT_SECONDS))
+        return socket.create_connection((host, port), _CONNECT_SECONDS)
     except OSError as error:
         raise WcrrError(
             f"No server answers at {host}:{port}: {error.strerror or error}. Start `wcrr serve`, or check -a and -p."

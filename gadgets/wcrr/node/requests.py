@@ -4,15 +4,23 @@ import json
 import logging
 
 from wcrr.chain.configuration import named_configuration, parse_configuration
-from wcrr.chain.entries import Entry, with_settings
+from wcrr.chain.entries import Entry, settings_for, with_settings
 from wcrr.errors import WcrrError
 from wcrr.limits import JSON_BRACKETS, XML_NODES
-from wcrr.mrd.files import RawFile
+from wcrr.mrd.files import HdfFile
 from wcrr.mrd.messages import ConfigName, ConfigText, Message, Text
-from wcrr.mrd.stream_files import StreamFile
+from wcrr.mrd.stream_files import Stream, StreamFile
 from wcrr.mrd.xml_text import xml_body
 
 log = logging.getLogger(__name__)
+
+DIALS = {
+    "strength": "wcrr.strength",
+    "timelimit": "wcrr.time_limit",
+    "preview": "images.preview",
+    "phase": "images.phase",
+}
+"""The settings of the Open Recon label, whose names may hold only letters and digits."""
 
 
 def requested_chain(config: Message, parameters: dict[str, str]) -> list[Entry]:
@@ -20,12 +28,14 @@ def requested_chain(config: Message, parameters: dict[str, str]) -> list[Entry]:
     if name := parameters.get("customconfig") or parameters.get("config"):
         config = ConfigName(name)
     settings = {key: value for key, value in parameters.items() if "." in key}
-    if ignored := parameters.keys() - settings.keys() - {"config", "customconfig"}:
+    dials = {key: parameters[dial] for dial, key in DIALS.items() if dial in parameters}
+    if ignored := parameters.keys() - settings.keys() - {"config", "customconfig", *DIALS}:
         log.warning("The parameters %s are not of the form GADGET.PROPERTY, and are ignored.", sorted(ignored))
-    return with_settings(_configured(config), settings, None)
+    entries = _configured(config)
+    return with_settings(entries, settings_for(entries, dials) | settings, None)
 
 
-def spooled_chain(raw: RawFile) -> list[Entry]:
+def spooled_chain(raw: HdfFile | Stream) -> list[Entry]:
     """The chain that the sender of a spooled scan asked for. It is trusted no more than it was then."""
     if not (isinstance(raw, StreamFile) and raw.config):
         raise WcrrError("The file holds no configuration, as only a spooled scan does. Leave out --as-sent.")

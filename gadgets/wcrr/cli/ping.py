@@ -1,0 +1,15 @@
+"""Check that a node or a Gadgetron answers. It suits a health check."""
+
+import argparse
+
+from wcrr.cli.options import add_server_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_server_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from wcrr.node.client import ask
+
+    print(ask("gadgetron::build", arguments.port, arguments.address))

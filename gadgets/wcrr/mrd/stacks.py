@@ -1,0 +1,95 @@
+"""Images put together as volumes with a place in the patient, which is how other formats want them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcrr.mrd.geometry import directions
+from wcrr.mrd.image import Image
+from wcrr.mrd.series import PHASE
+
+_COUNTERS = ("image_series_index", "contrast", "phase", "set", "repetition")
+_SAME_PLACE = 0.01
+"""Millimetres."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    voxels: NDArray
+    """(channel, z, y, x), in the unit of the data, or in radians."""
+    affine: NDArray[np.float64]
+    """(4, 4): from the index (x, y, z, 1) to patient coordinates, LPS in mm."""
+    first: Image
+
+    @property
+    def spacing(self) -> NDArray[np.float64]:
+        """Millimetres along (x, y, z)."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def is_phase(self) -> bool:
+        return _is_phase(self.first)
+
+
+def stack_images(images: Iterable[Image]) -> dict[int, list[Stack]]:
+    """By rising series. Parallel slices at even distances join, and each 3D image is a stack of its own."""
+    groups: dict[tuple, list[Image]] = defaultdict(list)
+    for image in images:
+        grid = image.data.shape, _affine(image)[:3, :3].round(3).ravel().tolist()
+        groups[*(int(image.head[name]) for name in _COUNTERS), str(grid)].append(image)
+    stacks: dict[int, list[Stack]] = defaultdict(list)
+    for (series, *_), group in sorted(groups.items()):
+        runs = _even_runs(group) if group[0].data.shape[1] == 1 else ([image] for image in group)
+        stacks[series] += map(_joined, runs)
+    return dict(stacks)
+
+
+def _even_runs(slices: Sequence[Image]) -> Iterator[list[Image]]:
+    normal = directions(slices[0].head)[0]
+    run, *others = ([image] for image in sorted(slices, key=lambda image: float(_place(image) @ normal)))
+    for [image] in others:
+        step = _place(image) - _place(run[-1])
+        wanted = _place(run[1]) - _place(run[0]) if len(run) > 1 else normal * (step @ normal)
+        if step @ normal > _SAME_PLACE and np.allclose(step, wanted, rtol=0, atol=_SAME_PLACE):
+            run.append(image)
+        else:
+            yield run
+            run = [image]
+    yield run
+
+
+def _joined(run: Sequence[Image]) -> Stack:
+    affine = _affine(run[0])
+    if len(run) > 1:
+        affine[:3, 2] = (_place(run[-1]) - _place(run[0])) / (len(run) - 1)
+    return Stack(np.concatenate([_unscaled(image) for image in run], axis=1), affine, run[0])
+
+
+def _affine(image: Image) -> NDArray[np.float64]:
+    matrix, lengths = np.array(image.data.shape[:0:-1]), image.head["field_of_view"]
+    affine = np.eye(4)
+    affine[:3, :3] = directions(image.head)[::-1].T * np.where(lengths > 0, lengths / matrix, 1)
+    affine[:3, 3] = _place(image) - affine[:3, :3] @ (matrix // 2)
+    return affine
+
+
+def _place(image: Image) -> NDArray[np.float64]:
+    return np.nan_to_num(image.head["position"].astype(np.float64), posinf=0, neginf=0)
+
+
+def _unscaled(image: Image) -> NDArray:
+    """Each 2D slice of a scan has a scale of its own, so their integers cannot be set side by side."""
+    if not np.issubdtype(image.data.dtype, np.integer):
+        return image.data
+    values = image.data.astype(np.float32)
+    if "scale" not in image.attributes:
+        return values
+    return values / float(image.attributes["scale"][0]) - math.pi * _is_phase(image)
+
+
+def _is_phase(image: Image) -> bool:
+    return bool(image.head["image_type"] == PHASE.image_type)
