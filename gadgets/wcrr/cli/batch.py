@@ -1,0 +1,72 @@
+"""Reconstruct many files with Dask, on this machine or on a cluster."""
+
+import argparse
+import logging
+from collections import Counter
+from importlib.util import find_spec
+from pathlib import Path
+
+from wcrr.cli.options import add_chain_options, add_config_option, chosen_settings
+from wcrr.errors import WcrrError
+from wcrr.logs import explain
+
+log = logging.getLogger(__name__)
+
+_ENDINGS = {"h5": ".h5", "nii": ".nii", "nii.gz": ".nii.gz", "png": ".png", "dicom": "/"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="IN.h5", help="raw data, or spooled scans")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="what it has is skipped")
+    parser.add_argument("--format", choices=_ENDINGS, default="h5", help="of the outputs (default: h5)")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, as in tcp://head:8786")
+    where.add_argument("--workers", type=int, metavar="N", help="local ones (default: one per 2 cores and 6 GB)")
+    add_config_option(parser)
+    add_chain_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not find_spec("distributed"):
+        raise WcrrError('Dask is not installed. In the clone, run: pip install ".[batch]"')
+    if arguments.workers is not None and arguments.workers < 1:
+        raise WcrrError("--workers must be 1 or more.")
+    from tqdm.contrib.logging import logging_redirect_tqdm
+
+    from wcrr.chain.building import build_chain
+    from wcrr.chain.configuration import load_configuration
+    from wcrr.chain.entries import with_settings
+    from wcrr.node.batch import cluster_client, reconstruct_files
+    from wcrr.node.study import Study
+    from wcrr.progress import progress
+
+    entries = with_settings(load_configuration(arguments.config), chosen_settings(arguments), Path.cwd())
+    # Only the workers of a cluster need have a GPU.
+    build_chain(entries, device="cpu" if arguments.scheduler else arguments.device)
+    scans = list(dict.fromkeys(file.resolve() for file in arguments.files))
+    study = Study(scans, arguments.output, _ENDINGS[arguments.format])
+    waiting, failures, counts = study.begin(), {}, Counter[str]()
+    log.info("Scans to do: %d of %d.", len(waiting), len(scans))
+    if waiting:
+        with (
+            cluster_client(arguments.scheduler, arguments.workers, len(waiting)) as client,
+            logging_redirect_tqdm([logging.getLogger("wcrr")]),
+        ):
+            for result in progress(
+                reconstruct_files(client, waiting, entries, arguments.device), "Scans", len(waiting)
+            ):
+                try:
+                    if result.error:
+                        raise WcrrError(result.error)
+                    if result.images:
+                        study.output(result.scan).write(result.images, result.header_xml)
+                    counts["reconstructed" if result.images else "without an image"] += 1
+                except Exception as error:
+                    failures[result.scan] = explain(error)
+                    log.warning("'%s' failed, and the batch goes on.", result.scan)
+    counts |= Counter({"done before": len(scans) - len(waiting), "failed": len(failures)})
+    print(", ".join(f"{count} {what}" for what, count in counts.items()))
+    for scan, reason in failures.items():
+        print(f"{scan}: {reason}")
+    if failures:
+        raise WcrrError(f"{len(failures)} of {len(scans)} scans failed. The same command tries only those again.")
