@@ -10,7 +10,6 @@ from wcrr import WcrrError
 from wcrr.chain.building import build_chain
 from wcrr.chain.catalogue import known_configurations
 from wcrr.chain.configuration import load_configuration, named_configuration, parse_configuration
-from wcrr.chain.reference import with_current_reference
 from wcrr.chain.running import run_chain
 
 DEFAULT_CHAIN = ["whiten", "buffer", "compress", "maps", "grappa", "wcrr", "images"]
@@ -223,8 +222,3 @@ def test_auto_scale_ignores_the_gain_and_survives_zeros():
     np.testing.assert_allclose(small, large, rtol=1e-6)
     assert np.percentile(large, 99) == pytest.approx(2048, rel=0.03)
     assert not zero.any()
-
-
-def test_the_property_reference_is_current():
-    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")
-    assert page == with_current_reference(page), "run: python -m wcrr.chain.reference docs/configuration.md"

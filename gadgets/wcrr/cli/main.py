@@ -11,7 +11,8 @@ from importlib import import_module
 import wcrr.cli
 from wcrr.logs import explain, logging_to_stderr
 
-COMMANDS = sorted({module.name for module in pkgutil.iter_modules(wcrr.cli.__path__)} - {"main", "options"})
+_HELPERS = {"main", "options", "reference"}
+COMMANDS = sorted({module.name for module in pkgutil.iter_modules(wcrr.cli.__path__)} - _HELPERS)
 """Each is a module of this package, with its help as the docstring, `add_arguments(parser)` and `run(arguments)`."""
 
 _INTERRUPTED = 130

@@ -1,0 +1,51 @@
+"""Imports point one way: down the table of packages in docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import wcrr
+
+ROOT = Path(wcrr.__file__).parent
+LAYERS = [
+    ["__init__", "__main__"],
+    ["cli"],
+    ["arrays", "checkup", "inventory", "throughput"],
+    ["node"],
+    ["chain"],
+    ["training"],
+    ["simulation", "evaluation"],
+    ["methods"],
+    ["priors"],
+    ["mri"],
+    ["mrd"],
+    ["solvers"],
+]
+"""From the top. The other modules of the package itself lie below all these."""
+
+
+def depth(name):
+    return next((number for number, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_no_import_points_up():
+    upward = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path in ROOT.rglob("*.py")
+        for name in imported(path)
+        if name.startswith("wcrr.")
+        and depth(name.split(".")[1]) < depth(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+    ]
+    assert upward == []
+
+
+def test_every_package_has_its_layer():
+    assert [path.parent.name for path in ROOT.glob("*/__init__.py") if depth(path.parent.name) == len(LAYERS)] == []
