@@ -68,6 +68,8 @@ class StudyTags:
                 setattr(tags, keyword, "")
             if text := _of_contrast(self._root.findall(f".//{path}"), contrast):
                 _add(tags, keyword, text)
+        if "BodyPartExamined" not in tags:
+            tags.Laterality = ""
         return tags
 
 
