@@ -12,6 +12,7 @@ from wcrr.mrd.files import write_raw
 from wcrr.mrd.image_files import read_images
 
 GADGETS = """
+import logging
 import os
 from pathlib import Path
 
@@ -24,6 +25,8 @@ class Fragile(Echo):
         if len(self._readouts) == 30 or (len(self._readouts) == 7 and not once.exists()):
             once.touch()
             os.kill(os.getpid(), 9)
+        if len(self._readouts) == 5:
+            logging.getLogger("wcrr.fragile").warning("Look closely.")
         yield from super().finish()
 """
 
@@ -49,7 +52,8 @@ def batch(tmp_path, monkeypatch, capsys):
 def test_a_bad_file_and_a_lost_worker_cost_only_that_file(batch, tmp_path):
     (tmp_path / "scan0.h5").write_bytes(b"broken")
     scans = {f"scan{count}.h5": count for count in range(20)}
-    code, printed, _ = batch(scans, "--workers=2")
+    code, printed, log = batch(scans, "--workers=2")
+    assert "scan5.h5': Look closely." in log
     assert (code, (tmp_path / "killed").exists()) == (1, True)
     assert printed.startswith("19 reconstructed, 1 failed\n") and "scan0.h5' is not an HDF5 file" in printed
     assert {path.name for path in (tmp_path / "out").iterdir()} == {*scans, "batch.json"} - {"scan0.h5"}

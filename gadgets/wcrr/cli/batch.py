@@ -5,10 +5,15 @@ import logging
 from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from wcrr.cli.options import add_chain_options, add_config_option, chosen_settings
 from wcrr.errors import WcrrError
 from wcrr.logs import explain
+
+if TYPE_CHECKING:
+    from wcrr.node.batch import Result
+    from wcrr.node.outputs import Output
 
 log = logging.getLogger(__name__)
 
@@ -52,21 +57,28 @@ def run(arguments: argparse.Namespace) -> None:
             cluster_client(arguments.scheduler, arguments.workers, len(waiting)) as client,
             logging_redirect_tqdm([logging.getLogger("wcrr")]),
         ):
-            for result in progress(
-                reconstruct_files(client, waiting, entries, arguments.device), "Scans", len(waiting)
-            ):
-                try:
-                    if result.error:
-                        raise WcrrError(result.error)
-                    if result.images:
-                        study.output(result.scan).write(result.images, result.header_xml)
-                    counts["reconstructed" if result.images else "without an image"] += 1
-                except Exception as error:
-                    failures[result.scan] = explain(error)
+            results = reconstruct_files(client, waiting, entries, arguments.device)
+            for result in progress(results, "Scans", len(waiting)):
+                for warning in result.warnings:
+                    log.warning("'%s': %s", result.scan, warning)
+                if reason := result.error or _save(result, study.output(result.scan)):
+                    failures[result.scan] = reason
                     log.warning("'%s' failed, and the batch goes on.", result.scan)
+                else:
+                    counts["reconstructed" if result.images else "without an image"] += 1
     counts |= Counter({"done before": len(scans) - len(waiting), "failed": len(failures)})
     print(", ".join(f"{count} {what}" for what, count in counts.items()))
     for scan, reason in failures.items():
         print(f"{scan}: {reason}")
     if failures:
         raise WcrrError(f"{len(failures)} of {len(scans)} scans failed. The same command tries only those again.")
+
+
+def _save(result: "Result", output: "Output") -> str | None:
+    """Why it could not be written, if so."""
+    try:
+        if result.images:
+            output.write(result.images, result.header_xml)
+    except Exception as error:
+        return explain(error)
+    return None

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class Result:
     scan: Path
     images: Sequence[Image] = ()
     header_xml: bytes = b""
+    warnings: Sequence[str] = ()
     error: str | None = None
 
 
@@ -102,8 +104,25 @@ def _noise_scans(scans: Sequence[Path]) -> list[Path]:
 
 def _reconstruct(scan: Path, entries: list[Entry], device: str | None) -> Result:
     try:
-        with open_raw(scan) as raw:
+        with open_raw(scan) as raw, _kept_warnings() as warnings:
             images = list(reconstruct_stream(build_chain(entries, device=device), raw.header_xml, raw))
-            return Result(scan, images, raw.header_xml)
+            return Result(scan, images, raw.header_xml, warnings)
     except Exception as error:
         return Result(scan, error=explain(error))
+
+
+@contextmanager
+def _kept_warnings() -> Iterator[list[str]]:
+    """Those of this thread. Nobody reads a worker's log, and it would not say which scan is meant."""
+    warnings, thread = list[str](), threading.get_ident()
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread:
+                warnings.append(record.getMessage())
+
+    (log := logging.getLogger("wcrr")).addHandler(keeper := Keeper(logging.WARNING))
+    try:
+        yield warnings
+    finally:
+        log.removeHandler(keeper)
