@@ -13,7 +13,7 @@ from wcrr.mri.encoding import plan_both_encodings
 from wcrr.mri.kspace import KSpace
 from wcrr.mri.sampling import Sampling
 from wcrr.mri.support import Support
-from wcrr.solvers.power import largest_eigenvalue
+from wcrr.solvers.power import power_iteration
 
 DENSITY_CAP = 8.0
 """A crowded cell of k-space counts for at most this many typical ones.
@@ -66,7 +66,7 @@ class Problem:
         noise = torch.randn(self.start.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
         # The image brings the low frequencies, which are sampled most densely, and the noise all the others.
         guess = self.start + 0.1 * LEVEL * noise.to(self.start.device)
-        return largest_eigenvalue(self.rough.normal(weights), guess, iterations) or 1.0
+        return power_iteration(self.rough.normal(weights), guess, iterations)[0] or 1.0
 
     def point(self, image: Tensor) -> Tensor:
         return self.support.pack(image) * self._gain

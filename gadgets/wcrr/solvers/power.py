@@ -7,12 +7,14 @@ from torch import Tensor
 from wcrr.solvers.common import LinearMap, dot
 
 
-def largest_eigenvalue(matrix: LinearMap, start: Tensor, iterations: int) -> float:
-    """Of a positive semidefinite map. The estimate is from below."""
-    vector, length = start, math.sqrt(dot(start, start))
+def power_iteration(matrix: LinearMap, start: Tensor, iterations: int) -> tuple[float, Tensor]:
+    """The spectral norm of a symmetric map, estimated from below, and the unit vector that it stretches most."""
+    length, vector = _normalised(start)
     for _ in range(iterations):
-        if not length:
-            break
-        vector = matrix(vector / length)
-        length = math.sqrt(dot(vector, vector))
-    return length
+        length, vector = _normalised(matrix(vector))
+    return length, vector
+
+
+def _normalised(vector: Tensor) -> tuple[float, Tensor]:
+    length = math.sqrt(dot(vector, vector))
+    return length, vector / (length or 1)

@@ -11,6 +11,7 @@ from wcrr.priors.ridges import Ridges
 from wcrr.priors.weights import Weights
 from wcrr.solvers.common import LinearMap, settle, unchanged
 from wcrr.solvers.minres import minres
+from wcrr.solvers.power import power_iteration
 from wcrr.training.losses import image_loss
 from wcrr.training.recipe import Phase
 from wcrr.training.tasks import Task
@@ -62,8 +63,6 @@ def hessian_norm(ridges: Ridges, image: Tensor) -> Tensor:
     """The spectral norm of the regulariser's Hessian at `image`, by power iteration, with autograd."""
     with torch.no_grad():
         product = fastest(ridges, image.shape).hessian(image)
-        vector = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(image)
-        for _ in range(POWER_ITERATIONS):
-            vector = product(vector)
-            vector /= vector.norm().clamp_min(1e-30)
+        start = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(image)
+        _, vector = power_iteration(product, start, POWER_ITERATIONS)
     return torch.vdot(vector.flatten(), ridges.hessian(image)(vector).flatten()).real.abs()
