@@ -63,7 +63,7 @@ class Assembly:
 
     def _placed(self, imaging: list[Readout], calibration: list[Readout]) -> tuple[Scan, Placement]:
         origin = imaging[len(imaging) // 2].head.copy()
-        encoding = self.header.encoding(int(origin["encoding_space_ref"]))
+        encoding = self.header.encoding_of(origin)
         cartesian = not any(carries_trajectory(readout, encoding) for readout in imaging)
         offset, shift_lines = _offset(self.shift, self.header, origin), cartesian and self.shift == "position"
         placement = Placement(self.header, encoding.encoded, self.unit, offset, shift_lines)
@@ -77,7 +77,7 @@ class Assembly:
             scan = replace(scan, calibration=placement.place(calibration), calibration_noise=calibration_noise / noise)
         scan = _on_sampled_grid(_with_usable_calibration(_without_oversampling(scan, encoding)), encoding)
         if calibration:
-            own = self.header.encoding(int(calibration[0].head["encoding_space_ref"])).encoded
+            own = self.header.encoding_of(calibration[0].head).encoded
             scan = _with_calibration_on_grid(scan, encoding.encoded.voxel * scan.shape / own.fov)
         return scan, placement
 

@@ -85,7 +85,7 @@ class Comparison:
         )
 
     def _magnitude(self, volume: Volume) -> NDArray[np.float32]:
-        image, space = on_recon_grid(volume.image, self._preparation.encoding(volume))
+        image, space = on_recon_grid(volume.image, self._preparation.header.encoding_of(volume.origin))
         self.voxel = space.voxel.tolist()
         return np.abs(image)
 

@@ -11,8 +11,8 @@ import numpy as np
 from wcrr.chain.gadget import Gadget, setting
 from wcrr.chain.items import CoilMaps, Facts, Forecast, Scan, Volume
 from wcrr.chain.pixels import Pixels, complex_pixels, magnitude_pixels, on_recon_grid, phase_pixels
-from wcrr.mrd.header import Encoding, Header, Space
-from wcrr.mrd.image import Attributes, Image
+from wcrr.mrd.header import Header, Space
+from wcrr.mrd.image import FLAWS, Attributes, Image
 from wcrr.mrd.image_heads import slice_head, volume_head
 from wcrr.mrd.readouts import READOUT_HEADER
 from wcrr.mrd.series import COMPLEX, MAGNITUDE, MAPS, PHASE, PREVIEW, SERIES_PER_SPACE, Series
@@ -62,7 +62,7 @@ class Images(Gadget):
         if broken := int((~image.isfinite()).sum()):
             log.warning("%d of the image's %d voxels are not finite, and are sent as 0.", broken, image.numel())
             image = image.where(image.isfinite(), 0)
-        voxels, space = on_recon_grid(image, self._encoding(volume.origin))
+        voxels, space = on_recon_grid(image, self._header.encoding_of(volume.origin))
         outputs = {PREVIEW if volume.preview else MAGNITUDE: magnitude_pixels(voxels, self._top)}
         if self.phase and not volume.preview:
             outputs[PHASE] = phase_pixels(voxels, self._top)
@@ -72,11 +72,9 @@ class Images(Gadget):
             yield from self._series(series, pixels, space, volume.origin, volume.facts)
 
     def _maps(self, item: CoilMaps) -> Iterator[Image]:
-        coils, spaces = zip(*(on_recon_grid(coil, self._encoding(item.origin)) for coil in item.maps), strict=True)
+        encoding = self._header.encoding_of(item.origin)
+        coils, spaces = zip(*(on_recon_grid(coil, encoding) for coil in item.maps), strict=True)
         yield from self._series(MAPS, complex_pixels(np.stack(coils)), spaces[0], item.origin, {"method": "ESPIRiT"})
-
-    def _encoding(self, origin: np.void | None) -> Encoding:
-        return self._header.encoding(0 if origin is None else int(origin["encoding_space_ref"]))
 
     def _series(
         self, series: Series, pixels: Pixels, space: Space, origin: np.void | None, facts: Facts
@@ -106,7 +104,7 @@ class Images(Gadget):
 def _attributes(facts: Facts, series: Series, pixels: Pixels, head: np.void) -> Attributes:
     """The volume's facts, and the keys that Gadgetron's gadgets and Siemens' FIRE look for."""
     method = str(facts.get("method", "wcrr")).upper().replace(" + ", "_")
-    comment = " ".join([method, *(flaw.upper() for flaw in ("aliased", "incomplete", "unfinished") if flaw in facts)])
+    comment = " ".join([method, *(flaw.upper() for flaw in FLAWS if flaw in facts)])
     black, white = pixels.window
     shared = {
         "DataRole": "Image",

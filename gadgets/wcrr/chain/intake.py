@@ -54,14 +54,14 @@ class Intake:
             self.piles.end(flagged[-1])
 
     def _is_epi(self, readout: Readout) -> bool:
-        encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
+        encoding = self._header.encoding_of(readout.head)
         return encoding.trajectory == "epi" and not carries_trajectory(readout, encoding)
 
     def _with_trajectory(self, readout: Readout) -> Readout:
         """The readout as it is if its columns or counters can place it, else with its shot from the file."""
         if self._is_epi(readout):
             return self._echo_trains.line(readout)
-        encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
+        encoding = self._header.encoding_of(readout.head)
         if carries_trajectory(readout, encoding) or not is_imaging(readout):
             return readout
         if self._name:

@@ -53,7 +53,7 @@ class Placement:
 
     def shifts(self, readout: Readout) -> bool:
         """Whether the offset applies to this readout."""
-        encoding = self.header.encoding(int(readout.head["encoding_space_ref"]))
+        encoding = self.header.encoding_of(readout.head)
         return self.shift_lines or carries_trajectory(readout, encoding)
 
     def _positions(self, readouts: list[Readout], space: int, columns: int) -> torch.Tensor:

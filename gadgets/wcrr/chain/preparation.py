@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from wcrr.chain.gadget import Gadget
-from wcrr.chain.items import Scan, Volume
+from wcrr.chain.items import Scan
 from wcrr.chain.pixels import recon_matrix
 from wcrr.chain.running import checked_header, run_chain
 from wcrr.chain.scan_gadget import ScanGadget
 from wcrr.errors import WcrrError
 from wcrr.mrd.files import open_raw
-from wcrr.mrd.header import Encoding
 
 
 @dataclass(frozen=True)
@@ -49,14 +48,13 @@ class Preparation:
     def check(self, gadgets: Sequence[Gadget], truth: np.ndarray | None) -> None:
         """Raise if there is no such volume, or `truth` cannot be its image. It only reads, which takes seconds."""
         scan = self.after(_buffering(gadgets)).scan
-        if truth is not None and truth.shape != (shape := recon_matrix(scan.shape, self.encoding(scan))):
+        if truth is not None and truth.shape != (
+            shape := recon_matrix(scan.shape, self.header.encoding_of(scan.origin))
+        ):
             hint = "Transpose it" if truth.shape[::-1] == shape else "Use the truth of this scan"
             raise WcrrError(
                 f"The truth is {truth.shape}, but the image of '{self._path}' is {shape}, as (z, y, x). {hint}."
             )
-
-    def encoding(self, item: Scan | Volume) -> Encoding:
-        return self.header.encoding(0 if item.origin is None else int(item.origin["encoding_space_ref"]))
 
     def _read(self, gadgets: Sequence[Gadget]) -> Scan:
         with open_raw(self._path) as raw:

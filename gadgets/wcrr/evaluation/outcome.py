@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wcrr.logs import one_line
+from wcrr.mrd.image import FLAWS
 
 FORMAT, VERSION = "wcrr-comparison", 1
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -55,9 +56,7 @@ class Outcome:
             for name in ("psnr", "ssim", "misfit", "seconds", "method_seconds", "peak_gb")
         }
         facts = {name: self.facts.get(name) for name in ("iterations", "lambda", "sigma")}
-        flaws = [
-            str(self.facts[name]) for name in ("network", "aliased", "incomplete", "unfinished") if name in self.facts
-        ]
+        flaws = [str(self.facts[name]) for name in ("network", *FLAWS) if name in self.facts]
         notes = {"note": "; ".join(flaws) or None, "error": self.error}
         return {"config": self.config, "method": self.method, **numbers, **facts, **notes}
 

@@ -59,7 +59,7 @@ class EchoTrains:
         return Readout(head, data, np.empty((data.shape[1], 0), np.float32))
 
     def _profiles(self, readout: Readout) -> tuple[Profiles, float]:
-        encoding = self._header.encoding(int(readout.head["encoding_space_ref"]))
+        encoding = self._header.encoding_of(readout.head)
         up, flat, down = (self._header.number(name, 0) for name in TIMING)
         if min(up, down) > 0:
             dwell = self._header.number("dwellTime", float(readout.head["sample_time_us"]))

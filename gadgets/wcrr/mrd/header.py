@@ -92,6 +92,10 @@ class Header:
             )
         return self.encodings[index]
 
+    def encoding_of(self, head: np.void | None) -> Encoding:
+        """That of the readout with this header. Bare arrays have none, and take the first."""
+        return self.encoding(0 if head is None else int(head["encoding_space_ref"]))
+
     def number(self, parameter: str, default: float) -> float:
         """A numeric user parameter."""
         return _number(self.parameters.get(parameter), f"user parameter {parameter}", default)

@@ -41,7 +41,7 @@ class GradientFile:
         oversampling = header.number("OversamplingFactor", 0)
         self._dwell = RASTER_US / oversampling if oversampling > 0 else float(first.head["sample_time_us"]) or RASTER_US
         self._name = path.name
-        self._shots = _read(path, self._dwell, header.encoding(int(first.head["encoding_space_ref"])).encoded)
+        self._shots = _read(path, self._dwell, header.encoding_of(first.head).encoded)
         log.info("Read %d shots of %d samples from %s", *self._shots.shape[:2], self._name)
 
     def __len__(self) -> int:
