@@ -18,10 +18,8 @@ def check_writable(path: Path) -> None:
 
 def check_new_folder(path: Path) -> None:
     """Likewise for `draft_folder`."""
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        raise WcrrError(f"The output '{path}' exists, and is not an empty folder. Choose another.")
-    with _draft(path / "draft" if path.exists() else path) as draft:
-        draft.mkdir()
+    with _new_folder(path):
+        pass
 
 
 def write_text(path: Path, text: str) -> None:
@@ -37,19 +35,13 @@ def write_bytes(path: Path, content: bytes) -> None:
 @contextmanager
 def draft_folder(path: Path) -> Iterator[Path]:
     """It takes the place of `path`, which is absent or empty, if the block succeeds."""
-    check_new_folder(path)
-    if not path.exists():
-        with _draft(path) as draft:
-            draft.mkdir()
-            yield draft
-            draft.rename(path.resolve())
-        return
-    # A folder that exists may be a mount, or somebody's working folder, so it is filled and not replaced.
-    with _draft(path / "draft") as draft:
-        draft.mkdir()
+    with _new_folder(path) as draft:
         yield draft
-        for entry in draft.iterdir():
-            entry.rename(path / entry.name)
+        if path.exists():  # It may be a mount, or somebody's working folder, so it is filled and not replaced.
+            for entry in draft.iterdir():
+                entry.rename(path / entry.name)
+        else:
+            draft.rename(path.resolve())
 
 
 @contextmanager
@@ -58,6 +50,16 @@ def draft_beside(path: Path) -> Iterator[Path]:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise WcrrError(f"The output '{path}' is not a writable file. Choose another.")
         draft.touch()
+        yield draft
+
+
+@contextmanager
+def _new_folder(path: Path) -> Iterator[Path]:
+    """An empty draft, inside `path` if that exists, and else beside it."""
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        raise WcrrError(f"The output '{path}' exists, and is not an empty folder. Choose another.")
+    with _draft(path / "draft" if path.exists() else path) as draft:
+        draft.mkdir()
         yield draft
 
 

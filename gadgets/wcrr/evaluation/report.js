@@ -55,5 +55,4 @@ function buildViewer({ labels, planes, layers }) {
   show();
 }
 
-const content = document.getElementById("content");
-if (content) buildViewer(JSON.parse(content.textContent));
+buildViewer(JSON.parse(document.getElementById("content").textContent));

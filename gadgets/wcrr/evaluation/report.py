@@ -36,7 +36,10 @@ COLUMNS = {
 def render_report(
     scan: dict[str, str], outcomes: Sequence[Outcome], truth: NDArray | None, voxel: Sequence[float], slices: int
 ) -> str:
-    """truth: (z, y, x). voxel: millimetres along those. slices: the most that each plane gets."""
+    """One outcome at least has an image.
+
+    truth: (z, y, x). voxel: millimetres along those. slices: the most that each plane gets.
+    """
     style, script = (Path(__file__).with_suffix(suffix).read_text("utf-8") for suffix in (".css", ".js"))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
@@ -50,7 +53,7 @@ def render_report(
 <title>Methods compared on {escape(scan["scan"])}</title><style>{style}</style></head><body>
 <h1>Methods compared</h1><p>{facts}</p>
 {_table(named)}
-{_viewer(images, truth, voxel, slices) if images else ""}
+{_viewer(images, truth, voxel, slices)}
 {f'<h2>Convergence</h2><img alt="Curves" src="{data_url("image/png", plot_curves(curves))}">' if curves else ""}
 <p class="help">Research software, not for diagnostic use.</p>
 <script>{script}</script></body></html>

@@ -50,8 +50,9 @@ def stack_images(images: Iterable[Image]) -> dict[int, list[Stack]]:
 
 def _even_runs(slices: Sequence[Image]) -> Iterator[list[Image]]:
     normal = directions(slices[0].head)[0]
-    run, *others = ([image] for image in sorted(slices, key=lambda image: float(_place(image) @ normal)))
-    for [image] in others:
+    first, *others = sorted(slices, key=lambda image: float(_place(image) @ normal))
+    run = [first]
+    for image in others:
         step = _place(image) - _place(run[-1])
         wanted = _place(run[1]) - _place(run[0]) if len(run) > 1 else normal * (step @ normal)
         if step @ normal > _SAME_PLACE and np.allclose(step, wanted, rtol=0, atol=_SAME_PLACE):
