@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -42,6 +43,13 @@ def test_a_decay_that_the_model_follows_may_still_be_uneven():
     residual = Residual.of(kspace.samples * (1 + 0.1j), kspace, simulation.protocol.shape)
     assert residual.doubt().startswith("poor fit")
     assert residual.doubt(followed=gains) is None
+
+
+@pytest.mark.parametrize(("spikes", "shift", "is_kept"), [(0, 0, True), (40, 1, True), (40, 0, False)])
+def test_a_poor_fit_does_not_vouch_for_a_still_head(spikes, shift, is_kept):
+    scan = as_scan(simulated("radial", (1, 48, 48), 4, 0.01, acceleration=0.3, flaws=Flaws(spikes=spikes)))
+    [volume] = run_chain([Sense()], [scan.found(poses=np.full((2, 6), shift))])
+    assert (volume.findings.poses is not None) == is_kept
 
 
 def test_samples_without_weight_do_not_count():

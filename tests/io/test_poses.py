@@ -40,13 +40,6 @@ def test_without_poses_there_is_a_warning_and_no_table(tmp_path, caplog):
     assert "is not written" in caplog.text and not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(("poses", "is_written"), [(POSES, True), (0 * POSES, False)])
-def test_a_suspect_image_does_not_vouch_for_a_still_head(tmp_path, poses, is_written):
-    preview = moved_image(np.eye(3), poses)
-    write_poses(tmp_path / "poses.txt", [preview, replace(preview, attributes={"suspect": ["poor fit"]})])
-    assert (tmp_path / "poses.txt").exists() == is_written
-
-
 @pytest.mark.parametrize(("name", "message"), [("scan.h5", "End it in .txt"), ("absent/poses.txt", "does not exist")])
 def test_a_wrong_name_is_refused_before_the_work(tmp_path, name, message):
     with pytest.raises(WcrrError, match=message):

@@ -27,14 +27,12 @@ def write_poses(path: Path, images: Iterable[Image]) -> None:
     """Write a row for each shot: the shift in mm and the rotation vector in radians, along right, front and top.
 
     The first volume that has poses goes to `path`, and the later ones to NAME_2.txt and so on.
-    A table of zeros says that the head lay still, so none is written for a volume that is suspect.
     """
     # All slices and series of a volume hold the same array.
-    found = [(it.findings.poses, it) for it in images if it.findings and it.findings.poses is not None]
-    doubted = {id(poses) for poses, image in found if "suspect" in image.attributes and not poses.any()}
-    volumes = {id(poses): (poses, image.head) for poses, image in found if id(poses) not in doubted}
+    found = ((it.findings.poses, it.head) for it in images if it.findings)
+    volumes = {id(poses): (poses, head) for poses, head in found if poses is not None}
     if not volumes:
-        log.warning("'%s' is not written: the motion gadget did not run, or this scan's shots give no poses.", path)
+        log.warning("'%s' is not written: the motion gadget did not run, or its poses cannot be trusted here.", path)
     for number, (poses, head) in enumerate(volumes.values(), 1):
         target = path if number == 1 else path.with_stem(f"{path.stem}_{number}")
         rows = _in_patient_axes(poses, head).round(6) + 0.0

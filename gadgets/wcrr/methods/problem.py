@@ -49,11 +49,12 @@ class Problem:
         self.trajectory, self.model = kspace.trajectory, forward_model(scan, self.support)
         weights = sampling.weights(density_cap) * (1 if kspace.weights is None else kspace.weights)
         self.data = DataTerm(self.model.exact, kspace.samples, weights, gain=self._gain)
-        self._shot_gains: Tensor | None = None
+        self.shot_gains: Tensor | None = None
+        """(sample,): those that the model follows."""
 
     def follow(self, shot_gains: Tensor) -> None:
         """Let the model multiply each sample by a real gain, (sample,)."""
-        self._shot_gains = shot_gains
+        self.shot_gains = shot_gains
         self._reweight(replace(self.data, samples=self.data.samples / shot_gains), shot_gains**2)
 
     def allow_for(self, residual_power: Tensor, signal_power: Tensor) -> bool:
@@ -94,7 +95,7 @@ class Problem:
     def predicted(self, image: Tensor) -> Tensor:
         """Return the samples, (coil, sample), that an image predicts. It is at the scale that `image` gives."""
         samples = self.data.operator.forward(self.support.pack(image))
-        return samples if self._shot_gains is None else samples.mul_(self._shot_gains)
+        return samples if self.shot_gains is None else samples.mul_(self.shot_gains)
 
     def point(self, image: Tensor) -> Tensor:
         """Return the point of an image, (z, y, x) at the scale of the orthonormal NUFFT."""

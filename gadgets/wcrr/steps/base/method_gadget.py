@@ -117,7 +117,7 @@ class MethodGadget(ScanGadget):
                 log.info("%s ended (%s) after %d iterations.", self.method, found.ending, found.iterations)
                 return replace(found, iterations=earlier + found.iterations), residual_of(found)
 
-            (solution, residual), gains = attempt(0), None
+            solution, residual = attempt(0)
             if self.may_repeat(solution):
                 if (gains := residual.shot_gains()) is not None:
                     scan = scan.marked("shot_gain", f"{float(gains.min()):.2f} to {float(gains.max()):.2f}")
@@ -128,9 +128,12 @@ class MethodGadget(ScanGadget):
                     log.info("The misfit is %.3g, so the samples count less where the model fails.", residual.misfit)
                 if is_weighted or gains is not None:
                     solution, residual = attempt(solution.iterations)
-        if doubt := residual.doubt(gains):
+        if doubt := residual.doubt(problem.shot_gains):
             log.warning("The image is suspect: %s.", doubt)
             scan = scan.marked(SUSPECT, doubt)
+            # Poses of zero say that the head lay still, for which a poor fit cannot vouch.
+            if scan.findings.poses is not None and not scan.findings.poses.any():
+                scan = scan.found(poses=None)
         if solution.ending == "time limit":
             scan = scan.marked("unfinished", f"stopped by the time limit of {self.time_limit:g} s")
         if back_end := self._back_end(scan):
