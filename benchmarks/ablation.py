@@ -8,15 +8,17 @@ import numpy as np
 import yardstick
 from wcrr.chain.configuration import load_configuration
 from wcrr.evaluation.scores import masked_psnr
+from wcrr.methods import stages
 from wcrr.steps.registry import build_chain
 from wcrr.tools.inputs import Input
 from wcrr.tools.preparation import Preparation
 from yardstick import Case
 
 CASES = {"golf": (), "spiral": ("--kind", "spiral"), "noisy": ("--noise", "0.1")}
+NO_BLOCK_WEIGHTS = patch.multiple(stages, block_weights=lambda *_: None, follow_image=lambda *_: None)
 PRIORS = {
     "plain": ("plain", nullcontext()),
-    "default, with every block weight at 1": ("default", patch("wcrr.methods.stages.block_weights", return_value=None)),
+    "default, with every block weight at 1": ("default", NO_BLOCK_WEIGHTS),
     "default": ("default", nullcontext()),
 }
 

@@ -3,11 +3,13 @@ data: ../../shared/data/volumes/train
 left_out: [uih_T1.nii.gz, seg3d_T1.nii.gz]
 phantoms: 1
 anisotropic_share: 0.15
-smoothed_share: 0.12
+smoothed_share: 0.22
 seed: 0
 start: ../weights/plain.safetensors
 # Seven oriented band-pass filters of the real part, and one of the imaginary part. The others add little.
 kept_filters: [2, 3, 4, 5, 6, 8, 12, 14]
+# This cascade takes half the time of the wider one.
+hidden_widths: [2, 4]
 adaptation_width: 32
 # A sharper kink wipes out fine texture, and takes twice the iterations.
 largest_beta: 4.5
@@ -17,6 +19,8 @@ validation_patches: 16
 phases:
   - {task: reconstruction, steps: 2600, patch: 24, learning_rate: 0.02, iterations: 8, spot_weight: 0.3}
   - {task: reconstruction, steps: 700, patch: 32, learning_rate: 0.007, iterations: 9, spot_weight: 0.7}
+  - {task: reconstruction, steps: 1300, patch: 40, learning_rate: 0.012, iterations: 9, spot_weight: 0.7}
+  - {task: reconstruction, steps: 1900, patch: 40, learning_rate: 0.01, iterations: 9, spot_weight: 0.7}
 credits:
   - "adi_T1, adi_T2, eun_T1: FNNDSC/data, Apache-2.0"
   - "saganon_T1: FNNDSC/SAG-anon, MIT, Rudolph Pienaar"

@@ -30,8 +30,8 @@ def test_a_chosen_strength_changes_the_last_stage_alone(problem):
 
 
 def test_the_history_is_kept_unless_the_strength_needs_another_preconditioner(problem):
-    assert stages_at(problem, 1)[-1].precondition is None
-    assert stages_at(problem, 10)[-1].precondition is not None
+    assert stages_at(problem, 1)[-1].preconditioner is None
+    assert stages_at(problem, 10)[-1].preconditioner is not None
 
 
 @pytest.mark.parametrize(("weight", "factor"), [(1.0, 0.8), (1.75, 1.0), (4.0, 2.0)])

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from simulated import as_scan, simulated
+from wcrr.data.sampling import Sampling
 from wcrr.methods.strength import CellNoise, automatic_strength, error_variance
 from wcrr.priors.wcrr.weights_file import DEFAULT_WEIGHTS, PLAIN_WEIGHTS, load_weights
 from wcrr.steps.grappa import Grappa
@@ -63,3 +64,11 @@ def test_a_signal_that_decays_from_shot_to_shot_is_followed():
     assert "shot_gain" not in steady.metadata
     assert [float(it) for it in followed.metadata["shot_gain"].split(" to ")] == pytest.approx([0.5, 1.5], abs=0.06)
     assert error(followed, simulation) < 1.1 * error(steady, simulation)
+
+
+@pytest.mark.parametrize("shape", [(1, 21, 30), (12, 15, 18)])
+def test_each_shell_of_k_space_has_a_coverage_of_its_own(shape):
+    cells = torch.cartesian_prod(*map(torch.fft.fftfreq, shape))
+    assert Sampling.of(cells, shape).shell_coverage == (1, 1, 1, 1)
+    inner = Sampling.of(cells[cells.norm(dim=1) < 0.45], shape).shell_coverage
+    assert inner[:2] == (1, 1) and 0.4 < inner[2] < 0.8 and inner[3] == 0

@@ -110,7 +110,8 @@ def test_the_recipes_of_the_project_are_valid():
     recipes = {path.stem: load_recipe(path) for path in shipped_folder("recipes").glob("*.yaml")}
     assert recipes["fine-tune"].start.samefile(DEFAULT_WEIGHTS)
     assert list(recipes["plain"].widths) == load_weights(recipes["default"].start).widths
-    assert len(recipes["default"].kept_filters) == load_weights(DEFAULT_WEIGHTS).widths[-1]
+    default = recipes["default"]
+    assert [*default.hidden_widths, len(default.kept_filters)] == load_weights(DEFAULT_WEIGHTS).widths
     assert recipes["paper"].phases[-1].hessian_penalty == 1e-6
 
 
@@ -136,6 +137,7 @@ ADAPTING = f"""
 data: heads
 start: {PLAIN_WEIGHTS}
 kept_filters: [4, 14]
+hidden_widths: [2, 4]
 adaptation_width: 4
 left_out: [plain.nii.gz]
 anisotropic_share: 0.5
@@ -146,12 +148,12 @@ phases: [{{task: reconstruction, steps: 3, patch: 12, iterations: 2, spot_weight
 """
 
 
-def test_plain_weights_are_pruned_and_learn_an_adaptation(recipe, tmp_path):
+def test_plain_weights_are_pruned_and_narrowed_and_learn_an_adaptation(recipe, tmp_path):
     recipe.write_text(ADAPTING)
     assert train(recipe, tmp_path / "run") == 0
     weights = load_weights(tmp_path / "run/weights.safetensors")
     card = yaml.safe_load((tmp_path / "run/weights.yaml").read_text())
-    assert weights.widths == [4, 8, 2] and weights.adaptation.layers[-1].any()
+    assert weights.widths == [2, 4, 2] and weights.adaptation.layers[-1].any()
     assert weights.at(0.012).beta.max() < 5.1
     assert (card["weights_format_version"], card["data"]) == (2, ["complex.npy", "gre_mag.nii.gz"])
 
@@ -163,6 +165,7 @@ def test_plain_weights_are_pruned_and_learn_an_adaptation(recipe, tmp_path):
         ("[plain.nii.gz]", "[plan.nii.gz]", "plain.nii.gz"),
         ("[plain.nii.gz]", "[plain.nii.gz, complex.npy, gre_mag.nii.gz]", "every volume"),
         ("largest_beta: 5", "largest_beta: 0.5", "1 or more"),
+        ("[2, 4]", "[2, 3]", "even number"),
     ],
 )
 def test_a_bad_recipe_for_an_adaptation_gets_one_message(recipe, tmp_path, capsys, old, new, message):

@@ -50,7 +50,7 @@ class Regulariser:
         sigma = _positive(sigma, "sigma")
         self._gain = LEVEL / (USUAL_SNR * sigma if level is None else _positive(level, "level"))
         self._weights = load_weights(Path(weights or DEFAULT_WEIGHTS))
-        noise = CellNoise(sigma * self._gain / math.sqrt(2), samples_per_cell=1, coverage=1)
+        self._noise = noise = CellNoise(sigma * self._gain / math.sqrt(2), samples_per_cell=1, coverage=1)
         self._lambda, self._sigma = map(float, automatic_strength(self._weights, noise))
         self._voxel_weights = None if voxel_weights is None else finite_array(voxel_weights, "voxel_weights").detach()
         if (given := self._voxel_weights) is not None and bool((given.imag != 0).any() | (given.real < 0).any()):
@@ -95,10 +95,11 @@ class Regulariser:
 
     @torch.no_grad()
     def _adapted_to(self, image: Tensor) -> Tensor | None:
+        if not self._weights.adaptation:
+            return None
         point = self._prepared(image.detach())[0]
-        return block_weights(
-            self._weights.to(point.device), self._sigma, 1, point, Support.whole(point.shape, point.device)
-        )
+        weights, support = self._weights.to(point.device), Support.whole(point.shape, point.device)
+        return block_weights(weights, self._sigma, self._noise, point, support)
 
 
 def denoise(image: Array, sigma: float, *, weights: str | Path | None = None) -> Array:

@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from wcrr.data.kspace import Shape
+
+SHELL_RADII = (0.2, 0.35, 0.5)
+"""In cycles per voxel: where one shell of k-space ends and the next begins."""
+SHELLS = len(SHELL_RADII) + 1
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,15 @@ class Sampling:
     def coverage(self) -> float:
         """The share of the cells that hold a sample."""
         return float(self.counts.count_nonzero()) / self.counts.numel()
+
+    @property
+    def shell_coverage(self) -> tuple[float, ...]:
+        """The same share in each shell of k-space, from the middle outwards."""
+        z, y, x = (torch.fft.fftfreq(size, device=self.counts.device) ** 2 for size in self.counts.shape)
+        squared, filled = z[:, None, None] + y[:, None] + x, self.counts > 0
+        balls = (squared < radius**2 for radius in (0, *SHELL_RADII, 1))
+        shells = (outer ^ inner for inner, outer in pairwise(balls))
+        return tuple(int((filled & shell).count_nonzero()) / max(1, int(shell.count_nonzero())) for shell in shells)
 
     @property
     def samples_per_cell(self) -> float:

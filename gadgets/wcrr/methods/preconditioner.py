@@ -1,5 +1,7 @@
 """The inverse of a circulant model of the cost function's Hessian."""
 
+import math
+
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -39,14 +41,14 @@ def split_preconditioner(density: Tensor, regulariser: RidgeRegulariser, lambda_
         power_spectrum([[first[:, [part]], *rest] for first, *rest in cascades], factor * regulariser.beta, grid.shape)
         for part, factor in enumerate((lambda_ * REAL_SHARE / 2, lambda_ * IMAGINARY_SHARE / 2))
     )
-    diagonal = blurred(density, grid.shape).add_(real).add_(imaginary).add_(DENSITY_FLOOR * density.mean())
+    diagonal = _data_spectrum(density, grid).add_(real).add_(imaginary)
     opposite, coupling = _at_minus_k(diagonal), imaginary.sub_(real)
     # The FFTs have no scale of their own.
     determinant = diagonal.mul_(opposite).sub_(coupling**2).mul_(diagonal.numel())
     of_itself, of_opposite = opposite.div_(determinant)[..., None], coupling.div_(determinant)[..., None]
 
     def precondition(image: Tensor) -> Tensor:
-        spectrum = fft_in_place(grid.unpack(image.clone() if grid.is_whole else image), AXES)
+        spectrum = _spectrum(image, grid)
         mirrored = torch.view_as_real(_at_minus_k(spectrum).conj_physical_())
         torch.view_as_real(spectrum).mul_(of_itself).addcmul_(mirrored, of_opposite)
         return grid.pack(fft_in_place(spectrum, AXES, inverse=True)).view(image.shape)
@@ -70,14 +72,21 @@ def _at_minus_k(spectrum: Tensor) -> Tensor:
 
 
 def _inverse(density: Tensor, stiffness: Tensor | float, grid: Support) -> LinearMap:
-    inverse = blurred(density, grid.shape).add_(stiffness).add_(DENSITY_FLOOR * density.mean()).reciprocal_()[..., None]
+    inverse = _data_spectrum(density, grid).add_(stiffness).mul_(math.prod(grid.shape)).reciprocal_()[..., None]
 
     def precondition(image: Tensor) -> Tensor:
-        spectrum = torch.fft.fftn(grid.unpack(image))
-        torch.view_as_real(spectrum).mul_(inverse)
-        return grid.pack(torch.fft.ifftn(spectrum)).view(image.shape)
+        torch.view_as_real(spectrum := _spectrum(image, grid)).mul_(inverse)
+        return grid.pack(fft_in_place(spectrum, AXES, inverse=True)).view(image.shape)
 
     return precondition
+
+
+def _spectrum(image: Tensor, grid: Support) -> Tensor:
+    return fft_in_place(grid.unpack(image.clone() if grid.is_whole else image), AXES)
+
+
+def _data_spectrum(density: Tensor, grid: Support) -> Tensor:
+    return blurred(density, grid.shape).add_(DENSITY_FLOOR * density.mean())
 
 
 def blurred(density: Tensor, shape: tuple[int, ...]) -> Tensor:

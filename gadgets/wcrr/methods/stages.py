@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -39,8 +40,8 @@ class Stage:
     tolerance: float | None = None
     """The relative step that ends it. The last stage has None, and takes the user's."""
     patience: int = 1
-    precondition: LinearMap | None = None
-    """None keeps the preconditioner of the stage before."""
+    preconditioner: Callable[[], LinearMap] | None = None
+    """Makes the stage's own when it begins, so that only one takes memory. None keeps that of the stage before."""
     share: float = 1.0
     """The most that it may take of the limit on the iterations."""
 
@@ -51,14 +52,14 @@ class StagedLbfgs:
     def __init__(self, support: Support) -> None:
         self._support = support
         self._history: History | None = None
-        self.precondition: LinearMap = unchanged
+        self._precondition: LinearMap = unchanged
 
     def iterates(self, stage: Stage, fidelity: Fidelity, start: Tensor, unchecked: float = 0.0) -> Iterator[Tensor]:
         """Return the iterates of `stage` from the packed image `start`. `unchecked` is as for `lbfgs`."""
-        if stage.precondition:
-            self.precondition, self._history = stage.precondition, History(start)
+        if stage.preconditioner:
+            self._precondition, self._history = stage.preconditioner(), History(start)
         cost = CostFunction(fidelity, fastest(stage.regulariser(start), self._support), stage.lambda_)
-        return lbfgs(cost.evaluate, start, self.precondition, self._history, unchecked)
+        return lbfgs(cost.evaluate, start, self._precondition, self._history, unchecked)
 
 
 def plain_stages(weights: Weights, strength: Strength, density: Tensor, support: Support) -> list[Stage]:
@@ -69,7 +70,7 @@ def plain_stages(weights: Weights, strength: Strength, density: Tensor, support:
     true, lambda_ = weights.at(strength.sigma), strength.lambda_
     rounded = replace(true, beta=1 + (true.beta - 1) / ROUNDING)
     return [
-        _convex_stage(rounded, lambda_, preconditioner(density, rounded, lambda_, support)),
+        _convex_stage(rounded, lambda_, partial(preconditioner, density, rounded, lambda_, support)),
         Stage("rounded", lambda _: rounded, lambda_, ROUNDED_TOLERANCE, PATIENCE),
         Stage("final", lambda _: true, lambda_, patience=PATIENCE),
     ]
@@ -88,31 +89,31 @@ def adaptive_stages(
         first, final = weights.at(sigma), weights.at(strength.sigma)
 
     def adapted(image: Tensor) -> RidgeRegulariser:
-        found = block_weights(weights, sigma, noise.coverage, image, support)
-        return final if found is None else replace(final, block_weights=follow_image(found, image, support))
+        found = block_weights(weights, sigma, noise, image, support)
+        return replace(final, block_weights=follow_image(found, image, support))
 
+    for_first = partial(split_preconditioner, density, first, lambda_, support)
+    for_final = partial(split_preconditioner, density, final, strength.lambda_, support)
     is_automatic = strength == Strength(lambda_, sigma)
-    precondition = None if is_automatic else split_preconditioner(density, final, strength.lambda_, support)
     return [
-        replace(_convex_stage(first, lambda_, split_preconditioner(density, first, lambda_, support)), share=1 / 4),
+        replace(_convex_stage(first, lambda_, for_first), share=1 / 4),
         Stage("unadapted", lambda _: first, lambda_, FIRST_IMAGE_TOLERANCE, share=1 / 2),
-        Stage("final", adapted, strength.lambda_, patience=PATIENCE, precondition=precondition),
+        Stage("final", adapted, strength.lambda_, None, PATIENCE, None if is_automatic else for_final),
     ]
 
 
-def block_weights(weights: Weights, sigma: float, coverage: float, image: Tensor, support: Support) -> Tensor | None:
-    """Return the block weights that suit a packed first `image`, or None if `weights` have no adaptation.
+def block_weights(weights: Weights, sigma: float, noise: CellNoise, image: Tensor, support: Support) -> Tensor:
+    """Return the block weights that suit a packed first `image`, for `weights` with an adaptation.
 
-    sigma: the automatic one. coverage: the share of k-space's cells that hold a sample.
+    sigma: the automatic one.
     """
-    if not weights.adaptation:
-        return None
+    assert weights.adaptation
     with torch.no_grad():
         regulariser = weights.at(sigma)
         activity = fastest(regulariser, support).activity(image)
-    return weights.adaptation.block_weights(activity, image, support, regulariser.alpha, sigma, coverage)
+    return weights.adaptation.block_weights(activity, image, support, regulariser.alpha, sigma, noise.shell_coverage)
 
 
-def _convex_stage(regulariser: RidgeRegulariser, lambda_: float, precondition: LinearMap) -> Stage:
+def _convex_stage(regulariser: RidgeRegulariser, lambda_: float, make: Callable[[], LinearMap]) -> Stage:
     convex = regulariser.more_convex(CONVEXITY)
-    return Stage("convex", lambda _: convex, lambda_ / CONVEXITY, CONVEX_TOLERANCE, precondition=precondition)
+    return Stage("convex", lambda _: convex, lambda_ / CONVEXITY, CONVEX_TOLERANCE, preconditioner=make)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wcrr.data.sampling import Sampling
+from wcrr.data.sampling import SHELLS, Sampling
 from wcrr.data.support import Support
+from wcrr.priors.wcrr.adaptation import TISSUE
 from wcrr.priors.wcrr.regulariser import block_means
 from wcrr.priors.wcrr.weights import Weights
 
@@ -26,10 +27,10 @@ SHELLS_PER_OCTAVE = 3
 SLICE_FACTOR = 2.0
 """In one slice, the filters that look across slices see nothing. This lambda was best on slices of training heads."""
 
-USUAL_WEIGHT, USUAL_WEIGHT_OF_SLICE, IMAGE_POWER, IMAGE_FACTORS = 1.75, 2.0, 3, (0.8, 2.0)
+USUAL_WEIGHT, USUAL_WEIGHT_OF_SLICE, IMAGE_POWER, IMAGE_FACTORS = 1.75, 2.0, 1.0, (0.8, 2.0)
 """Of `follow_image`. They were fitted to the best strengths of sharp and smoothed training heads."""
-TISSUE, AIR = 0.25 * LEVEL, 0.07 * LEVEL
-"""A brighter block is surely tissue, and a darker one is taken for air."""
+AIR = 0.07 * LEVEL
+"""A darker block is taken for air."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class CellNoise:
     samples_per_cell: float
     coverage: float
     """The share of the cells that hold a sample."""
+    shell_coverage: tuple[float, ...] = (1.0,) * SHELLS
+    """The same in each shell of k-space."""
 
 
 def cell_noise(noise_std: float, sampling: Sampling) -> CellNoise:
@@ -72,6 +75,7 @@ def cell_noise(noise_std: float, sampling: Sampling) -> CellNoise:
         min(max(noise_std / math.sqrt(2 * samples_per_cell), NOISE_RANGE[0]), NOISE_RANGE[1]),
         samples_per_cell,
         sampling.coverage,
+        sampling.shell_coverage,
     )
 
 
@@ -96,8 +100,7 @@ def automatic_strength(
 def follow_image(block_weights: Tensor, image: Tensor, support: Support) -> Tensor:
     """Scale `block_weights`, (z, y, x, rotation, filter), in place: up for a smooth packed `image`, and else down.
 
-    The network sees only a few voxels, and cannot tell faint texture from noise there. The mean of its weights over
-    all the tissue can.
+    Training puts sharp spots into smooth heads too, so the network alone smooths those less than is best.
     """
     brightness, is_slice = block_means(support.unpack(image.abs())[None])[0], min(support.shape) == 1
     tissue = brightness > TISSUE

@@ -15,7 +15,7 @@ from wcrr.training.recipe import Phase, Recipe
 FORMAT, VERSION = "wcrr-checkpoint", 1
 LATER_KEYS = [
     *("kept_filters", "adaptation_width", "largest_beta", "largest_gamma", "left_out", "phantoms"),
-    *("anisotropic_share", "smoothed_share", "spot_weight"),
+    *("anisotropic_share", "smoothed_share", "spot_weight", "hidden_widths"),
 ]
 """Checkpoints of release 0.1.0 lack these keys of a recipe, so each is stored only where it is not at its default."""
 

@@ -15,6 +15,7 @@ from wcrr.priors.wcrr.spectrum import spectral_norm
 from wcrr.priors.wcrr.weights import Weights
 from wcrr.priors.wcrr.weights_file import load_weights
 from wcrr.training.draws import Draws
+from wcrr.training.narrowing import narrowed
 from wcrr.training.recipe import Recipe
 
 TYPICAL_NOISE, TYPICAL_COVERAGE = 0.012, 0.2
@@ -36,6 +37,8 @@ def first_weights(recipe: Recipe) -> Weights:
     weights = load_weights(recipe.start) if recipe.start else _random_weights(recipe, generator)
     if recipe.kept_filters:
         weights = _pruned(weights, list(recipe.kept_filters))
+    if recipe.hidden_widths:
+        weights = replace(weights, layers=narrowed(weights.layers, recipe.hidden_widths, generator))
     if recipe.adaptation_width and not weights.adaptation:
         responses = len(QUARTER_TURNS) * len(weights.gamma)
         weights = replace(weights, adaptation=_random_adaptation(responses, recipe.adaptation_width, generator))

@@ -62,6 +62,8 @@ class Recipe:
     widths: tuple[int, ...] = (4, 8, 16)
     kept_filters: tuple[int, ...] = ()
     """Of WCRR: the filters of `start` that stay, counted from 0. By default all do."""
+    hidden_widths: tuple[int, ...] = ()
+    """Of WCRR: the channels before the last layer, in a cascade that is fitted to the filters of `start`."""
     adaptation_width: int = 0
     """Of WCRR: the channels of the network that weights its potentials. With 0 there is none."""
     largest_beta: float | None = None
@@ -89,6 +91,8 @@ class Recipe:
     def __post_init__(self) -> None:
         if not self.widths or any(width <= 0 or width % 2 for width in self.widths):
             raise WcrrError(f"The widths are {list(self.widths)}, but each layer needs an even number of channels.")
+        if any(width <= 0 or width % 2 for width in self.hidden_widths):
+            raise WcrrError(f"hidden_widths is {list(self.hidden_widths)}, but each must be an even number above 0.")
         if not 0 < self.sigma_range[0] < self.sigma_range[1] or not 0 < self.voxel_mm[0] <= self.voxel_mm[1]:
             raise WcrrError("sigma_range and voxel_mm must each be [lowest, highest], above 0.")
         if min(self.blocks, self.stages) < 1:

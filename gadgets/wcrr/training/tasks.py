@@ -14,7 +14,7 @@ from wcrr.data.scan import Scan
 from wcrr.data.support import Support
 from wcrr.methods.cost_function import CostFunction, Distance
 from wcrr.methods.data_term import DataTerm
-from wcrr.methods.preconditioner import blurred, preconditioner
+from wcrr.methods.preconditioner import blurred, preconditioner, split_preconditioner
 from wcrr.methods.problem import DENSITY_CAP, Problem
 from wcrr.methods.stages import StagedLbfgs, adaptive_stages, block_weights
 from wcrr.methods.strength import LEVEL, Strength, automatic_strength, cell_noise
@@ -128,17 +128,16 @@ class Reconstruction(DataTerm):
         lambda_, sigma = automatic_strength(weights, noise, min(support.shape) == 1)
         automatic = Strength(float(lambda_.detach()), float(sigma.detach()))
         density, regulariser = self.sampling.capped(DENSITY_CAP), weights.at(sigma)
+        with torch.no_grad():
+            suited = split_preconditioner if weights.adaptation else preconditioner
+            precondition = suited(density, regulariser, automatic.lambda_, support)
         if weights.adaptation and self.early_iterations:
             with torch.no_grad():
                 solver, stages = StagedLbfgs(support), adaptive_stages(weights, automatic, noise, density, support)
                 for stage, count in zip(stages, self.early_iterations, strict=False):
                     point = run_until_converged(solver.iterates(stage, self, point), point, 0, count).point
-            adapted = block_weights(weights, automatic.sigma, noise.coverage, point, support)
+            adapted = block_weights(weights, automatic.sigma, noise, point, support)
             regulariser, lambda_ = replace(regulariser, block_weights=adapted), lambda_ * self.strength
-            precondition = solver.precondition
-        else:
-            with torch.no_grad():
-                precondition = preconditioner(density, regulariser, automatic.lambda_, support)
         cost = CostFunction(self, fastest(regulariser, support), float(lambda_.detach()))
         return Descent(regulariser, lambda_, cost, point, lbfgs(cost.evaluate, point, precondition), precondition)
 

@@ -7,13 +7,13 @@ from wcrr.priors.wcrr import adaptation
 from wcrr.priors.wcrr.fast import fastest
 from wcrr.priors.wcrr.weights_file import DEFAULT_WEIGHTS, load_weights
 
-SIGMA = 0.01
+SIGMA, COVERAGE = 0.01, (0.3, 0.3, 0.1, 0.02)
 
 
 def activity_and_weights(image, support):
     weights = load_weights(DEFAULT_WEIGHTS)
     activity = fastest(ridges := weights.at(SIGMA), support).activity(image)
-    return activity, weights.adaptation.block_weights(activity, image, support, ridges.alpha, SIGMA, 0.2)
+    return activity, weights.adaptation.block_weights(activity.clone(), image, support, ridges.alpha, SIGMA, COVERAGE)
 
 
 def test_slabs_and_skipped_air_change_no_weight_that_counts(monkeypatch):
@@ -24,7 +24,7 @@ def test_slabs_and_skipped_air_change_no_weight_that_counts(monkeypatch):
     monkeypatch.setattr(adaptation, "SLAB", 3)
     found = activity_and_weights(support.pack(image), support)[1]
     torch.testing.assert_close(found[activity > 1e-4], expected[activity > 1e-4], rtol=1e-2, atol=0)
-    assert (found == 1).float().mean() > 0.5
+    assert (found == 0).float().mean() > 0.5
 
 
 @pytest.mark.parametrize("size", [0, SIGMA, 1e6])
@@ -39,3 +39,11 @@ def test_texture_is_spared_and_flat_tissue_is_not():
     image[..., 20:] += 5 * SIGMA * torch.randn(16, 16, 20)
     found = activity_and_weights(image, Support.whole(image.shape))[1][3:5, 3:5]
     assert found[:, :, 4:6].mean() > 1.5 * found[:, :, 14:16].mean()
+
+
+def test_the_same_faint_texture_is_smoothed_more_in_an_image_that_is_flat_elsewhere():
+    flat = torch.full((16, 16, 96), 0.4, dtype=torch.complex64) + 0.1 * SIGMA * random_complex(16, 16, 96)
+    textured = flat + SIGMA * torch.randn(16, 16, 96)
+    flat[..., :24] = textured[..., :24]
+    in_flat, in_textured = (activity_and_weights(it, Support.whole(it.shape))[1][:, :, :6] for it in (flat, textured))
+    assert in_flat.mean() > 1.1 * in_textured.mean()

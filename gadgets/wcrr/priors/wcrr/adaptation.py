@@ -1,7 +1,8 @@
 """Weights for each filter and place, from a first image (an idea of Neumayer and Altekrüger).
 
-A small network looks at how strongly each filter responds around a block of voxels. It lowers the weight of the
-filters that see an edge or a texture there, and raises that of the others. It draws nothing into the image.
+A small network looks at how strongly each filter responds around a block of voxels, and in all the tissue. It lowers
+the weight of the filters that see an edge or a texture there, and raises that of the others. It draws nothing into
+the image.
 """
 
 import math
@@ -13,17 +14,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv3d, linear
 
+from wcrr.data.sampling import SHELLS
 from wcrr.data.support import Support
 from wcrr.priors.wcrr.regulariser import BLOCK, block_means, flatten_thin_axes
 
-LEAST_WEIGHT, LARGEST_WEIGHT = 0.1, 4.0
+LEAST_WEIGHT, LARGEST_WEIGHT = 0.1, 6.0
 """No potential vanishes, and the regulariser stays weakly convex."""
 QUIET = 0.02
 """Responses below this share of sigma all look alike to the network."""
-CONDITIONS = 4
-"""The network's inputs beside the filters': the brightness, sigma, the coverage, and whether the image is a slice."""
+TISSUE = 0.15
+"""A block of this brightness or more counts in full as tissue, in an image whose signal level is 0.6."""
+CONDITIONS = 3 + SHELLS
+"""The inputs beside the responses: the brightness, sigma, whether the image is a slice, and each shell's coverage."""
 REACH = 3
-"""Voxels from the support, beyond which filters of three layers do not respond. There the weights stay at 1."""
+"""Voxels from the support, beyond which filters of three layers do not respond."""
 SLAB = 20
 """The planes of blocks that the network takes at a time."""
 
@@ -33,7 +37,7 @@ class Adaptation:
     """The network that weights the potentials: a mixture of channels, residual convolutions, and another mixture."""
 
     layers: Sequence[Tensor]
-    """(width, response + CONDITIONS), any number of (width, width, 3, 3, 3), and (response, width). There is a
+    """(width, 2 response + CONDITIONS), any number of (width, width, 3, 3, 3), and (response, width). There is a
     response for each rotation of each filter."""
     biases: Sequence[Tensor]
     """(output,) for each layer."""
@@ -41,36 +45,53 @@ class Adaptation:
     @staticmethod
     def shapes(responses: int, width: int, convolutions: int) -> list[tuple[int, ...]]:
         """Return the shapes of the layers of such a network."""
-        return [(width, responses + CONDITIONS), *[(width, width, 3, 3, 3)] * convolutions, (responses, width)]
+        return [(width, 2 * responses + CONDITIONS), *[(width, width, 3, 3, 3)] * convolutions, (responses, width)]
 
     def to(self, device: torch.device) -> "Adaptation":
         """Return the same network on `device`."""
         return Adaptation([layer.to(device) for layer in self.layers], [bias.to(device) for bias in self.biases])
 
     def block_weights(
-        self, activity: Tensor, image: Tensor, support: Support, alpha: Tensor, sigma: float, coverage: float
+        self, activity: Tensor, image: Tensor, support: Support, alpha: Tensor, sigma: float, coverage: Sequence[float]
     ) -> Tensor:
-        """Return the weights that suit a packed `image`, (z, y, x, rotation, filter).
+        """Return the weights that suit a packed `image`, in the memory of `activity`, (z, y, x, rotation, filter).
 
-        activity: of that shape too, that of the image under a regulariser with this `alpha`, (filter,), and `sigma`.
-        coverage: the share of k-space's cells that hold a sample.
+        activity: that of the image under a regulariser with this `alpha`, (filter,), and `sigma`.
+        coverage: the share of the cells that hold a sample, in each shell of k-space.
         """
-        brightness = block_means(support.unpack(image.abs())[None])[0]
-        constants = activity.new_tensor([math.log(sigma / 0.01), math.log(coverage / 0.2), min(support.shape) == 1])
-        weights = torch.ones_like(activity)
-        for part, around, within in _parts(support, margin=len(self.layers) - 2):
-            responses = (activity[around] / (alpha * sigma)).add_(QUIET).log_().add_(2).flatten(3)
-            others = (brightness[around][..., None] / sigma).log1p() - 3, constants.expand(*responses.shape[:3], -1)
-            found = self._network(torch.cat([responses, *others], -1), support.shape)
-            weights[part] = found[within].unflatten(3, activity.shape[3:])
-        return weights
+        brightness = block_means(support.unpack(image.abs())[None])[0][..., None]
 
-    def _network(self, features: Tensor, shape: Sequence[int]) -> Tensor:
-        """From (z, y, x, response + CONDITIONS) to (z, y, x, response). An output of 0 gives a weight of 1."""
-        hidden = linear(features, self.layers[0], self.biases[0])
+        def features(box: Box) -> Tensor:
+            responses = (activity[box] / (alpha * sigma)).add_(QUIET).log_().add_(2).flatten(3)
+            return torch.cat([responses, (brightness[box] / sigma).log1p() - 3], -1)
+
+        # A few voxels cannot tell faint texture from noise, but all the tissue together can.
+        sample = (slice(None, None, 2),) * 3
+        tissue = (brightness[sample] / TISSUE).clamp(max=1) ** 2
+        usual = (features(sample)[..., :-1] * tissue).sum((0, 1, 2)) / tissue.sum().clamp_min(1e-20)
+        of_scan = [math.log(sigma / 0.01), min(support.shape) == 1, *(math.log(0.1 + 4.5 * it) for it in coverage)]
+        shared = torch.cat([usual.new_tensor(of_scan), usual])
+
+        # A slab's margin lies in the slab before, which therefore waits to be written until that margin is read.
+        waiting: list[tuple[Box, Tensor]] = []
+        for part, around, within in _parts(support, margin=len(self.layers) - 2):
+            found = self._network(features(around), shared, support.shape)[within]
+            waiting.append((part, found.unflatten(3, activity.shape[3:])))
+            if len(waiting) > 1:
+                box, weights = waiting.pop(0)
+                activity[box] = weights
+        for box, weights in waiting:
+            activity[box] = weights
+        return activity
+
+    def _network(self, local: Tensor, shared: Tensor, shape: Sequence[int]) -> Tensor:
+        """From the features of each block and those of the whole image to weights, (z, y, x, response)."""
+        of_local, of_shared = self.layers[0].split([local.shape[-1], len(shared)], 1)
+        hidden = linear(local, of_local, self.biases[0] + of_shared @ shared)
         for layer, bias in zip(self.layers[1:-1], self.biases[1:-1], strict=True):
             change = conv3d(hidden.relu()[None].movedim(-1, 1), flatten_thin_axes(layer, shape), bias, padding=1)
             hidden = hidden + change[0].movedim(0, -1)
+        # An output of 0 gives a weight of 1.
         neutral = math.log((1 - LEAST_WEIGHT) / (LARGEST_WEIGHT - 1))
         shares = linear(hidden.relu(), self.layers[-1], self.biases[-1] + neutral).sigmoid_()
         return ((LARGEST_WEIGHT - LEAST_WEIGHT) * shares).add_(LEAST_WEIGHT)

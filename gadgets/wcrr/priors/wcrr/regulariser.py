@@ -43,7 +43,7 @@ class RidgeRegulariser:
     voxel_weights: Tensor | None = None
     """(z, y, x) float32, 0 or more: the factor on the potentials at each voxel. None is 1 for all."""
     block_weights: Tensor | None = None
-    """(z, y, x, rotation, filter) float32, above 0: a further factor on each potential in each block of voxels."""
+    """(z, y, x, rotation, filter) float32, 0 or more: a further factor on each potential in each block of voxels."""
     rotations: Sequence[tuple[int, tuple[int, int]]] = QUARTER_TURNS
 
     def more_convex(self, factor: float) -> "RidgeRegulariser":
