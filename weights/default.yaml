@@ -1,11 +1,11 @@
 format: wcrr-card
 version: 1
 release: 0.1.0
-commit: 198d65aaf85eba4bb8b8be78f31ba8e047604410
+commit: 2773014fa35460d395b01fcbda605b97c0a33ff4
 weights_format_version: 2
 widths:
+- 2
 - 4
-- 8
 - 8
 data:
 - adi_T1.nii.gz
@@ -31,18 +31,9 @@ recipe:
   data: train
   phases:
   - task: reconstruction
-    steps: 2600
+    steps: 1200
     batch: 2
-    patch: 24
-    learning_rate: 0.02
-    loss: psnr
-    iterations: 8
-    hessian_penalty: 0.0
-    spot_weight: 0.3
-  - task: reconstruction
-    steps: 700
-    batch: 2
-    patch: 32
+    patch: 40
     learning_rate: 0.007
     loss: psnr
     iterations: 9
@@ -54,22 +45,15 @@ recipe:
   - uih_T1.nii.gz
   - seg3d_T1.nii.gz
   phantoms: 1
-  start: plain.safetensors
-  seed: 0
+  start: default.safetensors
+  seed: 1
   widths:
   - 4
   - 8
   - 16
-  kept_filters:
-  - 2
-  - 3
-  - 4
-  - 5
-  - 6
-  - 8
-  - 12
-  - 14
-  adaptation_width: 32
+  kept_filters: []
+  hidden_widths: []
+  adaptation_width: 0
   largest_beta: 4.5
   largest_gamma: 0.95
   blocks: 1
@@ -83,11 +67,11 @@ recipe:
   - 0.9
   - 1.6
   anisotropic_share: 0.15
-  smoothed_share: 0.12
+  smoothed_share: 0.22
   validate_every: 200
   validation_patches: 16
 finished: true
-training_minutes: 45.5
+training_minutes: 24.2
 cores: 2
 scores:
-  validation_psnr: 28.473
+  validation_psnr: 30.815
