@@ -34,7 +34,7 @@ def test_the_history_is_kept_unless_the_strength_needs_another_preconditioner(pr
     assert stages_at(problem, 10)[-1].preconditioner is not None
 
 
-@pytest.mark.parametrize(("weight", "factor"), [(1.0, 0.8), (1.75, 1.0), (4.0, 2.0)])
+@pytest.mark.parametrize(("weight", "factor"), [(1.0, 0.8), (1.9, 1.0), (2.85, 1.5), (4.0, 2.0)])
 def test_the_weights_in_the_tissue_alone_set_the_factor_for_all(weight, factor):
     image, weights = torch.zeros(4, 6, 8, dtype=torch.complex64), torch.full((2, 3, 4, 4, 8), 3.0)
     image[..., :4], weights[:, :, :2] = 0.5, weight
@@ -42,7 +42,7 @@ def test_the_weights_in_the_tissue_alone_set_the_factor_for_all(weight, factor):
 
 
 def test_the_air_of_a_slice_does_not_get_its_larger_lambda():
-    image, weights = torch.zeros(1, 6, 8, dtype=torch.complex64), torch.full((1, 3, 4, 4, 8), 2.0)
+    image, weights = torch.zeros(1, 6, 8, dtype=torch.complex64), torch.full((1, 3, 4, 4, 8), 2.1)
     image[..., :4] = 0.5
     found = follow_image(weights, image, Support.whole(image.shape))
-    assert found[0, 0, :, 0, 0].tolist() == [2, 2, 0.5, 0.5]
+    assert found[0, 0, :, 0, 0].tolist() == pytest.approx([2.1, 2.1, 0.5, 0.5])

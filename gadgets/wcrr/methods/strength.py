@@ -27,7 +27,7 @@ SHELLS_PER_OCTAVE = 3
 SLICE_FACTOR = 2.0
 """In one slice, the filters that look across slices see nothing. This lambda was best on slices of training heads."""
 
-USUAL_WEIGHT, USUAL_WEIGHT_OF_SLICE, IMAGE_POWER, IMAGE_FACTORS = 1.75, 2.0, 1.0, (0.8, 2.0)
+USUAL_WEIGHT, USUAL_WEIGHT_OF_SLICE, IMAGE_FACTORS = 1.9, 2.1, (0.8, 2.0)
 """Of `follow_image`. They were fitted to the best strengths of sharp and smoothed training heads."""
 AIR = 0.07 * LEVEL
 """A darker block is taken for air."""
@@ -109,7 +109,7 @@ def follow_image(block_weights: Tensor, image: Tensor, support: Support) -> Tens
         # The object needs a slice's larger lambda. In the air it would only wipe out the noise, and faint signal too.
         block_weights.clamp_max_(torch.where(brightness < AIR, 1 / SLICE_FACTOR, math.inf)[..., None, None])
     usual = USUAL_WEIGHT_OF_SLICE if is_slice else USUAL_WEIGHT
-    return block_weights.mul_(((mean / usual) ** IMAGE_POWER).clamp(*IMAGE_FACTORS))
+    return block_weights.mul_((mean / usual).clamp(*IMAGE_FACTORS))
 
 
 def error_variance(residual: Tensor, signal: Tensor, radius: Tensor, weights: Tensor) -> Tensor | None:
