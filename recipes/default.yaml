@@ -20,7 +20,8 @@ phases:
   - {task: reconstruction, steps: 2600, patch: 24, learning_rate: 0.02, iterations: 8, spot_weight: 0.3}
   - {task: reconstruction, steps: 700, patch: 32, learning_rate: 0.007, iterations: 9, spot_weight: 0.7}
   - {task: reconstruction, steps: 1300, patch: 40, learning_rate: 0.012, iterations: 9, spot_weight: 0.7}
-  - {task: reconstruction, steps: 1900, patch: 40, learning_rate: 0.01, iterations: 9, spot_weight: 0.7}
+  - {task: reconstruction, steps: 900, patch: 40, learning_rate: 0.01, iterations: 9, spot_weight: 0.7}
+  - {task: reconstruction, steps: 1200, patch: 40, learning_rate: 0.007, iterations: 9, spot_weight: 0.7}
 credits:
   - "adi_T1, adi_T2, eun_T1: FNNDSC/data, Apache-2.0"
   - "saganon_T1: FNNDSC/SAG-anon, MIT, Rudolph Pienaar"

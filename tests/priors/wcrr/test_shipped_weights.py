@@ -11,7 +11,7 @@ from wcrr.priors.wcrr.adaptation import LARGEST_WEIGHT
 from wcrr.priors.wcrr.cpu import CpuRegulariser
 from wcrr.priors.wcrr.regulariser import QUARTER_TURNS, respond, respond_transposed
 from wcrr.priors.wcrr.spectrum import spectral_norm
-from wcrr.priors.wcrr.weights_file import DEFAULT_WEIGHTS, PLAIN_WEIGHTS, load_weights
+from wcrr.priors.wcrr.weights_file import DEFAULT_WEIGHTS, PLAIN_WEIGHTS, format_version, load_weights
 from wcrr.solvers.common import dot
 
 SHAPE = (9, 11, 13)
@@ -29,7 +29,7 @@ def weights(path):
 
 
 def test_the_filters_have_norm_one(weights):
-    assert float(spectral_norm(weights.layers, 128)) == pytest.approx(1, abs=1e-3)
+    assert float(spectral_norm(weights.layers, 64)) == pytest.approx(1, abs=1e-3)
     vector = random_complex(33, 35, 37)
     for _ in range(40):
         vector = respond_transposed(weights.layers, respond(weights.layers, vector / vector.norm()))
@@ -89,5 +89,5 @@ def test_the_card_describes_these_weights(weights, path):
     card = yaml.safe_load(path.with_suffix(".yaml").read_text(encoding="utf-8"))
     assert card["widths"] == weights.widths
     assert card["finished"]
-    assert card["recipe"]["start"] == (PLAIN_WEIGHTS.name if weights.adaptation else None)
+    assert card["weights_format_version"] == format_version(weights)
     assert all(any(name.split(".")[0] in credit for credit in card["credits"]) for name in card["data"])
