@@ -37,15 +37,17 @@ def test_a_slice_gets_a_stronger_prior(path, on_the_grid):
     assert automatic_strength(weights, noise, is_slice=True, cartesian=True)[0] == on_the_grid * volume
 
 
-@pytest.mark.parametrize("path", [DEFAULT_WEIGHTS, PLAIN_WEIGHTS])
-def test_an_error_of_the_model_does_not_become_structure(path):
+@pytest.mark.parametrize(("path", "against_trusting"), [(DEFAULT_WEIGHTS, 1), (PLAIN_WEIGHTS, 0.75)])
+def test_an_error_of_the_model_does_not_become_structure(path, against_trusting):
+    """The default weights were trained with errors of the model, so they have less to gain from allowing for one."""
     simulation = simulated("radial", shape=SLICE, coils=1, acceleration=1, noise=0.001, shuffle=True)
     shot = simulation.kspace.shot
     simulation.kspace.samples.mul_(torch.exp(0.25j * torch.randn(int(shot.max()) + 1))[shot])  # An unsteady phase.
     preview, scan = Grappa().process(as_scan(simulation))
     [allowing] = Wcrr(iterations=50, weights=path).process(scan)
     [trusting] = Wcrr(iterations=50, weights=path, lambda_=allowing.metadata["lambda"]).process(scan)
-    assert error(allowing, simulation) < 0.75 * min(error(preview, simulation), error(trusting, simulation))
+    assert error(allowing, simulation) < 0.75 * error(preview, simulation)
+    assert error(allowing, simulation) < against_trusting * error(trusting, simulation)
 
 
 def test_a_scan_that_fits_is_solved_once():

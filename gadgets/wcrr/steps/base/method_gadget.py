@@ -118,16 +118,15 @@ class MethodGadget(ScanGadget):
                 return replace(found, iterations=earlier + found.iterations), residual_of(found)
 
             solution, residual = attempt(0)
-            if self.may_repeat(solution):
-                if (gains := residual.shot_gains()) is not None:
-                    scan = scan.marked("shot_gain", f"{float(gains.min()):.2f} to {float(gains.max()):.2f}")
-                    log.info("The signal changes from shot to shot, by factors of %s.", scan.metadata["shot_gain"])
-                    problem.follow(gains)
-                    residual = residual_of(solution)
-                if is_weighted := problem.allow_for(residual.power, residual.predicted_power):
-                    log.info("The misfit is %.3g, so the samples count less where the model fails.", residual.misfit)
-                if is_weighted or gains is not None:
-                    solution, residual = attempt(solution.iterations)
+            if self.may_repeat(solution) and (gains := residual.shot_gains()) is not None:
+                scan = scan.marked("shot_gain", f"{float(gains.min()):.2f} to {float(gains.max()):.2f}")
+                log.info("The signal changes from shot to shot, by factors of %s.", scan.metadata["shot_gain"])
+                problem.follow(gains)
+                # The first image has absorbed part of the gains, so its residual would pass for an error of the model.
+                solution, residual = attempt(solution.iterations)
+            if self.may_repeat(solution) and problem.allow_for(residual.power, residual.predicted_power):
+                log.info("The misfit is %.3g, so the samples count less where the model fails.", residual.misfit)
+                solution, residual = attempt(solution.iterations)
         if doubt := residual.doubt(problem.shot_gains):
             log.warning("The image is suspect: %s.", doubt)
             scan = scan.marked(SUSPECT, doubt)
