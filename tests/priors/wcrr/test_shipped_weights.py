@@ -29,7 +29,7 @@ def weights(path):
 
 
 def test_the_filters_have_norm_one(weights):
-    assert float(spectral_norm(weights.layers, 64)) == pytest.approx(1, abs=1e-3)
+    assert float(spectral_norm(weights.layers, 128)) == pytest.approx(1, abs=1e-3)
     vector = random_complex(33, 35, 37)
     for _ in range(40):
         vector = respond_transposed(weights.layers, respond(weights.layers, vector / vector.norm()))

@@ -27,7 +27,8 @@ def spectral_norm(layers: Layers, grid: int = 96) -> Tensor:
 
     Each layer pads with zeros. At a face, terms that cancel elsewhere are therefore missing, and W can be larger.
     """
-    return torch.maximum(_inner_norm(layers, grid), _slab_norm(layers, grid))
+    # A frequency costs far more at the faces, so they get half as many.
+    return torch.maximum(_inner_norm(layers, grid), _slab_norm(layers, grid // 2))
 
 
 def _inner_norm(layers: Layers, grid: int) -> Tensor:
