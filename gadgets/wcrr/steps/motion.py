@@ -82,6 +82,7 @@ def _corrected(scan: Scan, search: MotionSearch, estimate: Estimate) -> Scan:
     poses, trust, image, maps = fit.poses, fit.trust, fit.image, fit.scan.maps
     assert maps is not None
     del fit
+    trim_heap()
     kspace = aligned(scan.kspace, poses, scan.geometry.voxel_mm)
     weights = trust.to(kspace.trajectory)[kspace.shot]
     result = replace(scan, kspace=replace(kspace, weights=weights * (1 if kspace.weights is None else kspace.weights)))
