@@ -71,3 +71,11 @@ def test_settle_keeps_the_first_iterate_when_the_time_is_up():
         (torch.tensor([2.0**n]) for n in range(1, 99)), torch.ones(1), 1e-3, 7, deadline=-math.inf
     )
     assert (solution.ending, float(solution.point)) == ("time limit", 2)
+
+
+@pytest.mark.parametrize(("usual_count", "iterations"), [(100, 10), (10, 10), (5, 19)])
+def test_a_descent_that_takes_longer_than_usual_must_get_calmer_before_it_ends(usual_count, iterations):
+    # Step n changes the point by 1 / n^2, which first falls below 0.0108 at n = 10, and below 0.054 / n at n = 19.
+    points = torch.cumprod(1 + 1 / torch.arange(1, 50, dtype=torch.float64) ** 2, 0)[:, None]
+    found = run_until_converged(points, torch.ones(1, dtype=torch.float64), 0.0108, 100, usual_count=usual_count)
+    assert (found.iterations, found.ending) == (iterations, "converged")

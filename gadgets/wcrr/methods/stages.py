@@ -1,5 +1,6 @@
 """The cost functions that WCRR minimises in turn, in a reconstruction and in training."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,6 +29,9 @@ CONVEX_TOLERANCE, ROUNDED_TOLERANCE, FIRST_IMAGE_TOLERANCE = 3e-2, 1.5e-3, 5e-3
 PATIENCE = 2
 """Small steps in a row that end a stage: L-BFGS moves in bursts."""
 
+USUAL_FINAL_COUNT = 20
+"""A final stage that needs more iterations is creeping, and its steps are short while the minimum is still far."""
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -44,6 +48,8 @@ class Stage:
     """Makes the stage's own when it begins, so that only one takes memory. None keeps that of the stage before."""
     share: float = 1.0
     """The most that it may take of the limit on the iterations."""
+    usual_count: float = math.inf
+    """Beyond so many iterations of its own, its tolerance shrinks in proportion."""
 
 
 class StagedLbfgs:
@@ -93,12 +99,12 @@ def adaptive_stages(
         return replace(final, block_weights=follow_image(found, image, support))
 
     for_first = partial(split_preconditioner, density, first, lambda_, support)
-    for_final = partial(split_preconditioner, density, final, strength.lambda_, support)
     is_automatic = strength == Strength(lambda_, sigma)
+    for_final = None if is_automatic else partial(split_preconditioner, density, final, strength.lambda_, support)
     return [
         replace(_convex_stage(first, lambda_, for_first), share=1 / 4),
         Stage("unadapted", lambda _: first, lambda_, FIRST_IMAGE_TOLERANCE, share=1 / 2),
-        Stage("final", adapted, strength.lambda_, None, PATIENCE, None if is_automatic else for_final),
+        Stage("final", adapted, strength.lambda_, None, PATIENCE, for_final, usual_count=USUAL_FINAL_COUNT),
     ]
 
 

@@ -56,7 +56,7 @@ def solve_wcrr(
             iterates = staged.iterates(stage, fidelity, point, unchecked=tolerance)
         limit = min(stopping.limit - count, max(1, int(stage.share * stopping.limit)))
         rule = replace(stopping, name=f"{stopping.name}, {stage.name} stage", tolerance=tolerance, limit=limit)
-        found = rule.run(iterates, point, stage.patience)
+        found = rule.run(iterates, point, stage.patience, stage.usual_count)
         point, count = found.point, count + found.iterations
         if found.ending in ("time limit", "callback"):
             break

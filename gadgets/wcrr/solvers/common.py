@@ -55,17 +55,18 @@ def run_until_converged(
     patience: int = 1,
     deadline: float = math.inf,
     callback: Callable[[Tensor], object] | None = None,
+    usual_count: float = math.inf,
 ) -> Solution:
     """Follow `iterates` until the relative change is below `tolerance` `patience` times in a row, or to `limit`.
 
-    It also stops if one more as slow as the last would pass `deadline`, a `time.monotonic`, or if `callback` is true
-    of an iterate.
+    Beyond `usual_count` iterations, the tolerance shrinks in proportion. It also stops if one more as slow as the last
+    would pass `deadline`, a `time.monotonic`, or if `callback` is true of an iterate.
     """
     previous, count, calm, began = start, 0, 0, time.monotonic()
     for count, point in enumerate(iterates, 1):
         if callback and callback(point):
             return Solution(point, count, "callback")
-        calm = calm + 1 if relative_change(point, previous) < tolerance else 0
+        calm = calm + 1 if relative_change(point, previous) < tolerance * min(1, usual_count / count) else 0
         if calm >= patience or count >= limit:
             return Solution(point, count, "converged" if calm >= patience else "iteration limit")
         if 2 * (now := time.monotonic()) - began > deadline:
