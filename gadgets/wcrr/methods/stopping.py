@@ -24,7 +24,9 @@ class StoppingRule:
     callback: Callable[[Tensor], object] | None = None
     """Sees each iterate, and stops the method by returning something true."""
 
-    def run(self, iterates: Iterable[Tensor], start: Tensor, patience: int = 1, usual_count: float = math.inf) -> Solution:
+    def run(
+        self, iterates: Iterable[Tensor], start: Tensor, patience: int = 1, usual_count: float = math.inf
+    ) -> Solution:
         """Take `iterates` until a condition holds. `patience` and `usual_count` are those of `run_until_converged`."""
         iterates = progress(iterates, self.name)
         return run_until_converged(
