@@ -33,7 +33,7 @@ BYTES_PER_SECOND, FLOP_PER_SECOND = 672e9, 44e12
 """The published peaks of the paper's card, an RTX 4070 Ti Super."""
 SHARE_OF_PEAK = 0.5
 EVALUATIONS = {"regulariser, fused": 20, "data term, approximate": 17, "data term, exact": 2}
-"""In the 17 iterations and three stages that a whole head takes on the CPU."""
+"""In the 16 iterations and three stages that a whole head takes on the CPU."""
 ARCHITECTURES = ("sm_80", "sm_89", "sm_90", "sm_120")
 META = torch.device("meta")
 
