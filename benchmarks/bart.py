@@ -57,7 +57,7 @@ class Bart:
                 return time.perf_counter() - began
 
             seconds(1)  # Gathers FFTW's wisdom.
-            for iterations in chain([12], count(28, 12)):
+            for iterations in chain([4, 8, 10, 12], count(28, 12)):
                 took = seconds(iterations)
                 yield iterations, took, np.fromfile(folder / "image.cfl", np.complex64).reshape(given.size, order="F")
 
